@@ -1,0 +1,37 @@
+"""Every error that streamlsf raises."""
+
+
+class Error(Exception):
+    """The base of all streamlsf errors."""
+
+
+class InvalidInputError(Error, ValueError):
+    """An argument was refused, and nothing was changed."""
+
+
+class DuplicateIdError(Error):
+    """`insert` met an id that exists or repeats, and nothing was changed."""
+
+
+class IndexNotFoundError(Error, FileNotFoundError):
+    """There is no index at the path."""
+
+
+class ReadOnlyError(Error):
+    """A write was asked of a read-only handle."""
+
+
+class ClosedError(Error):
+    """The index, snapshot or transaction has ended."""
+
+
+class CorruptIndexError(Error):
+    """Stored data is missing or damaged."""
+
+
+class FormatVersionError(Error):
+    """The index was written in a format that this release does not know."""
+
+
+class StorageError(Error, OSError):
+    """The file system refused: a full disk, a limit, a permission or a lock."""

@@ -1,0 +1,15 @@
+"""The limits beyond which input is refused."""
+
+MAX_DIM = 16_384
+MAX_K = 1_000_000
+MAX_ID_BYTES = 4_096
+MAX_METADATA_BYTES = 16 * 2**20
+MAX_NESTING = 32
+MAX_CHECKPOINT_NAME_BYTES = 400
+
+MAX_FILTERS = 2**20
+MAX_FILTER_CELLS = 2**28  # m × dim
+MAX_ETA = 8  # and m**eta < 2**64, so that a bucket's name is one 64-bit number
+MAX_EXPECTED_COPIES = 4_096
+MAX_COPIES = 2**20  # of any one item
+MAX_PROBES = 2**22  # buckets that one query's threshold may select
