@@ -1,0 +1,1 @@
+"""Commands for developers: data sets, benchmarks and stress runs. Run them from the repository root."""
