@@ -1,0 +1,1 @@
+"""Benchmarks, each run as `python -m tools.bench.NAME DATA_FOLDER`; docs/benchmarks.md has the method."""

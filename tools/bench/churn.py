@@ -1,0 +1,149 @@
+"""Replace the whole collection again and again at constant size, then compare it with a fresh index.
+
+Each commit deletes the oldest 1,000 items or inserts the set's next 1,000 rows, going round the set
+in its own order, so the collection also drifts.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import streamlsf
+from tools import common
+from tools.bench import cache, command, ours, plots
+from tools.bench.curves import Point
+from tools.bench.processes import Worker, handle
+
+
+class Round(NamedTuple):
+    point: Point
+    size: int
+    memory: int
+    insert_seconds: float
+    delete_seconds: float
+
+
+def write_round(
+    path: Path, source: Path, name: str, rows: int, number: int, items: int
+) -> tuple[float, float]:
+    """In the writer's process: bring in one round's items; return the seconds inserting and deleting."""
+    index, base = handle(path, readonly=False), common.load(source, name).base[:rows]
+    inserting = deleting = 0.0
+    for ids in batches(number * items, items):
+        vectors = base[ids % len(base)]
+        start = time.perf_counter()
+        if number:
+            index.delete(ids - items)
+        between = time.perf_counter()
+        index.insert(ids, vectors)
+        inserting += time.perf_counter() - between
+        deleting += between - start
+    return inserting, deleting
+
+
+def batches(first: int, count: int) -> list[np.ndarray]:
+    return np.split(np.arange(first, first + count), range(common.BATCH, count, common.BATCH))
+
+
+def contents(data: common.Dataset, number: int, items: int) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors alive after a round, and the ids of each query's nearest."""
+    vectors = data.base[np.arange(number * items, (number + 1) * items) % len(data.base)]
+    return vectors, common.nearest(vectors, data.queries, 10) + number * items
+
+
+def churn(index: streamlsf.Index, data: common.Dataset, options: argparse.Namespace) -> list[Round]:
+    rounds, path = [], Path(index.path)
+    with Worker() as writer:
+        for number in range(options.times + 1):
+            seconds, memory = writer.watch(
+                write_round, path, options.data, data.name, len(data.base), number, options.items
+            )
+            point = ours.best_of(2, index, data.queries, contents(data, number, options.items)[1])
+            rounds.append(Round(point, cache.size_of(path), memory, *seconds))
+    return rounds
+
+
+def print_rounds(rounds: list[Round], items: int) -> None:
+    rows = [
+        [
+            number,
+            f"{done.point.recall:.3f}",
+            command.micros(done.point.seconds),
+            command.megabytes(done.size),
+            command.megabytes(done.memory),
+            f"{items / done.insert_seconds:,.0f}",
+            f"{items / done.delete_seconds:,.0f}" if number else "",
+        ]
+        for number, done in enumerate(rounds)
+        if number % 5 == 0 or number in (1, len(rounds) - 1)
+    ]
+    header = ["times replaced", "recall", "µs per query", "file, MB", "writer, MB", "inserts/s", "deletes/s"]
+    print(common.table(header, rows))
+
+
+def compare(data: common.Dataset, options: argparse.Namespace) -> tuple[plots.Panel, list[list[str]]]:
+    items, first_id = options.items, options.times * options.items
+    with (
+        cache.scratch(options.cache) as folder,
+        streamlsf.open(folder / "churned", data.dim) as churned,
+        streamlsf.open(folder / "fresh", data.dim) as fresh,
+    ):
+        rounds = churn(churned, data, options)
+        vectors, truth = contents(data, options.times, items)
+        filling = common.ingest(fresh, vectors, first_id).sum()
+        fresh_size = cache.size_of(folder / "fresh")
+        turns = [[ours.measure(index, data.queries, truth) for index in (churned, fresh)] for _ in range(5)]
+        emptying = common.time_each(fresh.delete, batches(first_id, items))[1].sum()
+    old, new = (ours.fastest(points) for points in zip(*turns, strict=True))
+    print(f"{items:,} items replaced {options.times} times, default recall target. {data}.\n")
+    print_rounds(rounds, items)
+    print(
+        f"A fresh index of the last items: recall {new.recall:.3f}, {command.micros(new.seconds)} µs "
+        f"per query, {command.megabytes(fresh_size)} MB; filled at {items / filling:,.0f} and emptied at "
+        f"{items / emptying:,.0f} rows/s.\n"
+    )
+    early, late = rounds[: len(rounds) // 2 + 1], rounds[len(rounds) // 2 + 1 :]
+    memory_growth = max(done.memory for done in late) / max(done.memory for done in early)
+    churn_speed = sum(done.insert_seconds for done in rounds[1:]) / sum(
+        done.delete_seconds for done in rounds[1:]
+    )
+    targets = {
+        "recall below the fresh index's": command.at_most(new.recall - old.recall, 0.01, "", 3),
+        "query time against fresh": command.at_most(old.seconds / new.seconds, 1.2),
+        "file against fresh": command.at_most(rounds[-1].size / fresh_size, 1.5),
+        "file, end against half-way": command.at_most(rounds[-1].size / early[-1].size, 1.02),
+        "writer's peak memory, second half against first": command.at_most(memory_growth, 1.1),
+        "deletes against inserts, during the churn": command.at_least(churn_speed, 1),
+        "emptying against filling": command.at_least(filling / emptying, 1),
+    }
+    lines = {
+        "recall": [done.point.recall / new.recall for done in rounds],
+        "query time": [done.point.seconds / new.seconds for done in rounds],
+        "file size": [done.size / fresh_size for done in rounds],
+    }
+    numbered = {name: list(enumerate(values)) for name, values in lines.items()}
+    panel = plots.Panel(data.name, "times replaced", "against a fresh index of the last items", numbered)
+    return panel, [[f"{data.name}: {what}", *cells] for what, cells in targets.items()]
+
+
+def main() -> None:
+    flags = command.parser(__doc__, sets=["text256"])
+    flags.add_argument("--items", type=int, default=100_000, help="collection size (default: %(default)s)")
+    flags.add_argument("--times", type=int, default=20, help="replacements (default: %(default)s)")
+    command.add_plots(flags)
+    options = command.start(flags)
+    sets = command.datasets(options)
+    if options.times < 2 or any(options.items > len(data.base) for data in sets):
+        flags.error("--times must be at least 2, and --items at most the size of the set")
+    results = [compare(data, options) for data in sets]
+    command.print_targets([row for _, rows in results for row in rows])
+    plots.save(options.plots, "churn", [panel for panel, _ in results])
+
+
+if __name__ == "__main__":
+    main()

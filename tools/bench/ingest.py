@@ -1,0 +1,63 @@
+"""Ingest from empty in durable batches of 1,000, all upkeep counted: rate, longest pause and size.
+
+The index stays in the cache for the other commands.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tools import common
+from tools.bench import cache, command, ours, plots
+from tools.bench.rivals import PEERS
+from tools.bench.rivals.graphs import QUICK_HNSW
+
+
+def main() -> None:
+    flags = command.parser(__doc__, sets=["text256"])
+    flags.add_argument("--filters", choices=["fitted", "gaussian"], help="default: the set's usual kind")
+    flags.add_argument("--rerun-peer", action="store_true", help="time hnswlib again, not its cached build")
+    command.add_plots(flags)
+    options = command.start(flags)
+    rows, targets, panels = [], [], []
+    for data in command.datasets(options):
+        filters = options.filters or ours.usual_filters(data)
+        built = ours.cached(options.cache, data, filters, rebuild=True)
+        with cache.scratch(options.cache) as scratch:
+            root = scratch if options.rerun_peer else options.cache
+            theirs = PEERS["hnswlib"].ensure(root, data, QUICK_HNSW)["cpu_seconds"]
+        count, commits, size = len(data.base), built.commit_seconds, cache.size_of(built.path)
+        speedup, bloat = theirs / commits.sum(), size / data.base.nbytes
+        rows.append(
+            [
+                f"{data.name}, {filters}",
+                f"{count:,}",
+                f"{count / commits.sum():,.0f}",
+                f"{count / theirs:,.0f}",
+                f"{speedup:.1f}×",
+                " / ".join(f"{ms:,.0f}" for ms in np.percentile(commits * 1e3, [50, 99, 100])),
+                f"{command.megabytes(size)} ({bloat:.2f}×)",
+            ]
+        )
+        targets.append([f"{data.name}: longest commit", *command.at_most(commits.max(), 2, " s")])
+        if data.name == "text256":
+            targets.append(["text256: rate against hnswlib", *command.at_least(speedup, 8)])
+            targets.append(["text256: size against the raw vectors", *command.at_most(bloat, 2.2)])
+        line = {filters: list(enumerate((commits * 1e3).tolist(), 1))}
+        panels.append(plots.Panel(data.name, "commit of 1,000 rows", "ms", line, {"yscale": "log"}))
+    header = [
+        "set",
+        "rows",
+        "rows/s",
+        "hnswlib, rows/s",
+        "ratio",
+        "commit p50 / p99 / max, ms",
+        "MB (of raw)",
+    ]
+    print(common.table(header, rows))
+    command.print_targets(targets)
+    plots.save(options.plots, "ingest", panels)
+
+
+if __name__ == "__main__":
+    main()

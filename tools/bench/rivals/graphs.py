@@ -1,0 +1,71 @@
+"""The graph indexes: hnswlib in memory, and hannoy on LMDB."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tools.bench.rivals.base import Peer, Search, Setting, steps
+from tools.common import Dataset
+
+# The cheaper of hnswlib's two builds, so the harder one to beat at writing.
+QUICK_HNSW: Setting = {"M": 16, "ef_construction": 100}
+
+
+class Hnswlib(Peer):
+    key = name = package = "hnswlib"
+
+    def builds(self, data: Dataset) -> list[Setting]:
+        return [QUICK_HNSW, {"M": 32, "ef_construction": 200}]
+
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+        import hnswlib
+
+        index = hnswlib.Index("ip", vectors.shape[1])
+        index.init_index(len(vectors), **build)
+        index.add_items(vectors, num_threads=1)
+        index.save_index(str(folder / "index"))
+
+    def load(self, folder: Path, dim: int) -> Any:
+        import hnswlib
+
+        index = hnswlib.Index("ip", dim)
+        index.load_index(str(folder / "index"))
+        index.set_num_threads(1)
+        return index
+
+    def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
+        return [[{"ef": ef} for ef in steps(k, 8000)]]
+
+    def searcher(self, index: Any, setting: Setting, k: int) -> Search:
+        index.set_ef(setting["ef"])
+        return lambda query: index.knn_query(query, k)[0][0]
+
+
+class Hannoy(Peer):
+    key = name = package = "hannoy"
+
+    def builds(self, data: Dataset) -> list[Setting]:
+        return [{"m": 16, "ef": 200}]
+
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+        with self._database(folder).writer(vectors.shape[1], **build) as writer:
+            writer.add_items(range(len(vectors)), vectors)
+
+    def load(self, folder: Path, dim: int) -> Any:
+        return self._database(folder).reader()
+
+    def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
+        return [[{"ef_search": ef} for ef in steps(k, 2000)]]
+
+    def searcher(self, index: Any, setting: Setting, k: int) -> Search:
+        ef = setting["ef_search"]
+        return lambda query: [item for item, _ in index.by_array(query, k, ef)]
+
+    @staticmethod
+    def _database(folder: Path) -> Any:
+        import hannoy
+
+        return hannoy.Database(folder, hannoy.Metric.COSINE, env_size=2**36)

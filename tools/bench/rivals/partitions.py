@@ -1,0 +1,153 @@
+"""The indexes that partition the vectors and scan compressed codes: FAISS, ScaNN and LanceDB."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tools.bench.rivals.base import Peer, Search, Setting, steps
+from tools.common import Dataset
+
+_WIDE = 512  # above this many dimensions, coarser codes are worth a try
+
+
+def _root(data: Dataset) -> int:
+    """The power of two nearest to √n, the usual starting point for a number of partitions."""
+    return 2 ** round(math.log2(len(data.base)) / 2)
+
+
+class Faiss(Peer):
+    """IVF with 4-bit fast scan, refined with the exact vectors."""
+
+    key, name, package = "faiss", "FAISS", "faiss-cpu"
+
+    def builds(self, data: Dataset) -> list[Setting]:
+        root, half = _root(data), data.dim // 2
+        builds = [
+            {"nlist": root, "codes": f"PQ{half}x4fsr", "metric": "ip"},
+            {"nlist": 4 * root, "codes": f"PQ{half}x4fsr", "metric": "ip"},
+            {"nlist": 4 * root, "codes": f"PQ{half}x4fs", "metric": "l2"},
+        ]
+        if data.dim > _WIDE:
+            builds += [{"nlist": root, "codes": f"PQ{data.dim // n}x4fs", "metric": "l2"} for n in (2, 4, 8)]
+        return builds
+
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+        import faiss
+
+        metric = faiss.METRIC_INNER_PRODUCT if build["metric"] == "ip" else faiss.METRIC_L2
+        index = faiss.index_factory(vectors.shape[1], f"IVF{build['nlist']},{build['codes']},RFlat", metric)
+        sample = np.random.default_rng(0).permutation(len(vectors))[: max(100_000, 64 * build["nlist"])]
+        index.train(vectors[sample])
+        index.add(vectors)
+        faiss.write_index(index, str(folder / "index"))
+
+    def load(self, folder: Path, dim: int) -> Any:
+        import faiss
+
+        return faiss.read_index(str(folder / "index"))
+
+    def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
+        probes = steps(1, build["nlist"])
+        return [[{"nprobe": n, "k_factor": factor} for n in probes] for factor in (2, 3, 5, 8, 16, 40)]
+
+    def searcher(self, index: Any, setting: Setting, k: int) -> Search:
+        import faiss
+
+        faiss.extract_index_ivf(index).nprobe = setting["nprobe"]
+        index.k_factor = setting["k_factor"]
+        return lambda query: index.search(query[None], k)[1][0]
+
+
+class Scann(Peer):
+    """A tree with SOAR spilling, anisotropic 4-bit codes and exact reordering."""
+
+    key, name, package = "scann", "ScaNN", "scann"
+
+    def builds(self, data: Dataset) -> list[Setting]:
+        root = _root(data)
+        builds = [{"leaves": n * root, "block": 2, "metric": "dot_product"} for n in (2, 6)]
+        if data.dim > _WIDE:
+            builds += [{"leaves": 2 * root, "block": n, "metric": "squared_l2"} for n in (2, 4, 8)]
+        return builds
+
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+        import scann
+
+        dot = build["metric"] == "dot_product"  # SOAR and anisotropic codes exist only for this metric
+        builder = scann.scann_ops_pybind.builder(vectors, 10, build["metric"])
+        builder.set_n_training_threads(1)
+        builder.tree(
+            build["leaves"],
+            1,
+            training_sample_size=min(len(vectors), 250_000),
+            min_partition_size=10,
+            spherical=dot,
+            quantize_centroids=True,
+            soar_lambda=1.5 if dot else None,
+        )
+        builder.score_ah(build["block"], anisotropic_quantization_threshold=0.2 if dot else math.nan)
+        builder.reorder(100).build().serialize(str(folder), relative_path=True)
+
+    def load(self, folder: Path, dim: int) -> Any:
+        import scann
+
+        return scann.scann_ops_pybind.load_searcher(str(folder))
+
+    def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
+        leaves = steps(1, build["leaves"])
+        return [[{"searched": n, "reorder": factor * k} for n in leaves] for factor in (2, 3, 5, 8, 16, 40)]
+
+    def searcher(self, index: Any, setting: Setting, k: int) -> Search:
+        reorder, leaves = setting["reorder"], setting["searched"]
+        return lambda query: index.search(query, k, reorder, leaves)[0]
+
+
+class LanceDB(Peer):
+    key, name, package = "lancedb", "LanceDB", "lancedb"
+    read_cold = True
+
+    def builds(self, data: Dataset) -> list[Setting]:
+        root = _root(data)
+        return [
+            {"index": "IvfPq" if data.dim % 8 else "IvfRq", "partitions": root},  # RaBitQ needs whole bytes
+            {"index": "IvfSq", "partitions": root},
+            {"index": "IvfHnswSq", "partitions": 1},
+        ]
+
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+        import lancedb
+        import pyarrow as pa
+
+        column = pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1])
+        rows = pa.table({"id": np.arange(len(vectors)), "vector": column})
+        extras = {"IvfHnswSq": {"ef_construction": 150}, "IvfPq": {"num_sub_vectors": vectors.shape[1] // 2}}
+        extra = extras.get(build["index"], {})
+        config = getattr(lancedb.index, build["index"])("l2", num_partitions=build["partitions"], **extra)
+        lancedb.connect(folder).create_table("items", rows).create_index("vector", config=config)
+
+    def load(self, folder: Path, dim: int) -> Any:
+        import lancedb
+
+        return lancedb.connect(folder).open_table("items")
+
+    def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
+        if "Hnsw" in build["index"]:
+            return [[{"ef": ef, "refine_factor": n} for ef in steps(2 * k, 4000, 1.6)] for n in (0, 2)]
+        probes = steps(2, max(4, build["partitions"]), 1.6)
+        factors = (0, 2) if build["index"] == "IvfSq" else (0, 3, 8)
+        return [[{"nprobes": n, "refine_factor": factor} for n in probes] for factor in factors]
+
+    def searcher(self, index: Any, setting: Setting, k: int) -> Search:
+        options = [(name, value) for name, value in setting.items() if value]
+
+        def search(query: np.ndarray) -> list[int]:
+            request = index.search(query, vector_column_name="vector").select(["id", "_distance"]).limit(k)
+            for name, value in options:
+                request = getattr(request, name)(value)
+            return request.to_arrow()["id"].to_pylist()
+
+        return search
