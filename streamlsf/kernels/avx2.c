@@ -1,0 +1,99 @@
+/* The hot loops for AVX2. */
+#include "kernels.h"
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#include <math.h>
+
+#if defined(__clang__)
+#pragma clang attribute push(__attribute__((target("avx2,f16c,sse4.2"))), apply_to = function)
+#else
+#pragma GCC target("avx2,f16c,sse4.2")
+#endif
+
+#include "loops.h"
+#include "x86.h"
+
+/* One tile against `count` points. Eight pairs of products fit a 16-bit sum: 16·15·127 < 2^15. */
+INLINE void dot_tile(const uint8_t *tile, const Point *points, size_t count, size_t width,
+                     int32_t dots[][PADDING], size_t row) {
+    __m256i nibble = _mm256_set1_epi8(15), ones = _mm256_set1_epi16(1), totals[POINT_BATCH][2];
+    for (size_t p = 0; p < count; p++) totals[p][0] = totals[p][1] = _mm256_setzero_si256();
+    for (size_t start = 0; start < width; start += 32) {
+        __m256i sums[POINT_BATCH][2];
+        for (size_t p = 0; p < count; p++) sums[p][0] = sums[p][1] = _mm256_setzero_si256();
+#pragma GCC unroll 1
+        for (size_t i = start; i < start + 32; i += 8)
+            for (size_t part = 0; part < 2; part++) {
+                __m256i bytes = load_256(tile + 8 * i + 32 * part), low = _mm256_and_si256(bytes, nibble);
+                __m256i high = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
+                for (size_t p = 0; p < count; p++) {
+                    const uint8_t *query = (const uint8_t *)points[p].bytes + i;
+                    __m256i a = _mm256_maddubs_epi16(low, _mm256_set1_epi32((int32_t)load_u32(query)));
+                    __m256i b = _mm256_maddubs_epi16(high, _mm256_set1_epi32((int32_t)load_u32(query + 4)));
+                    sums[p][part] = _mm256_add_epi16(sums[p][part], _mm256_add_epi16(a, b));
+                }
+            }
+        for (size_t p = 0; p < count; p++)
+            for (size_t part = 0; part < 2; part++)
+                totals[p][part] = _mm256_add_epi32(totals[p][part], _mm256_madd_epi16(sums[p][part], ones));
+    }
+    for (size_t p = 0; p < count; p++) memcpy(dots[p] + row, totals[p], sizeof totals[p]);
+}
+
+INLINE void score_points(const Filters *filters, const Point *points, size_t count, float *scores) {
+    int32_t dots[POINT_BATCH][PADDING];
+    for (size_t first = 0; first < filters->padded_m; first += PADDING) {
+        for (size_t row = 0; row < PADDING; row += LANES)
+            dot_tile(filters->tiles + (first + row) * filters->width / 2, points, count, filters->width, dots, row);
+        for (size_t p = 0; p < count; p++)
+            finish_scores(filters, points + p, first, dots[p], scores + p * filters->padded_m + first);
+    }
+}
+
+static void score(const Filters *filters, const Point *points, size_t count, float *scores) {
+    if (count == POINT_BATCH) score_points(filters, points, POINT_BATCH, scores);
+    else for (size_t p = 0; p < count; p++) score_points(filters, points + p, 1, scores + p * filters->padded_m);
+}
+
+INLINE __m256i look_up(const uint8_t *signs, const Sieve *sieve, size_t at) {
+    __m256i nibble = _mm256_set1_epi8(15), bytes = load_256(signs + at);
+    __m256i low = _mm256_and_si256(bytes, nibble), high = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
+    return _mm256_add_epi8(_mm256_shuffle_epi8(load_256(sieve->low_tables + at), low),
+                           _mm256_shuffle_epi8(load_256(sieve->high_tables + at), high));
+}
+
+/* Judges eight entries, whose sums are split between the two halves of `parts`. */
+INLINE uint32_t judge(const Page *page, const Sieve *sieve, size_t first, __m256i parts) {
+    __m256i sums = _mm256_add_epi32(_mm256_cvtepu16_epi32(_mm256_castsi256_si128(parts)),
+                                    _mm256_cvtepu16_epi32(_mm256_extracti128_si256(parts, 1)));
+    __m256 bound = load_floats(page->alphas + 4 * first) * sieve->anchor + load_floats(page->adds + 4 * first) +
+                   load_floats(page->muls + 4 * first) * (_mm256_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
+    return (uint32_t)_mm256_movemask_ps(_mm256_cmp_ps(bound, _mm256_set1_ps(sieve->bar), _CMP_GE_OQ));
+}
+
+static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t *survivors) {
+    size_t count = 0;
+    for (size_t first = 0; first < page->blocked; first += LANES) {
+        const uint8_t *signs = page->signs + first * width / 8;
+        __m256i zero = _mm256_setzero_si256(), front = zero, back = zero;
+        for (size_t at = 0; at < 2 * width; at += 64) {
+            __m256i bytes = _mm256_add_epi8(look_up(signs, sieve, at), look_up(signs, sieve, at + 32));
+            front = _mm256_add_epi16(front, _mm256_unpacklo_epi8(bytes, zero));
+            back = _mm256_add_epi16(back, _mm256_unpackhi_epi8(bytes, zero));
+        }
+        uint32_t passed = judge(page, sieve, first, front) | judge(page, sieve, first + 8, back) << 8;
+        count += list_survivors(page, first, passed, survivors + count);
+    }
+    return count;
+}
+
+const Ops avx2_ops = {
+    .name = "avx2", SHARED_LOOPS, .score = score, .sift = sift,
+    .fine_dot = fine_dot, .cosine = cosine, .crc32c = crc32c,
+};
+
+#if defined(__clang__)
+#pragma clang attribute pop
+#endif
+#endif

@@ -1,0 +1,158 @@
+/* The Filters type: rotating, scoring, signing and encoding vectors. */
+#include "binding.h"
+
+static const Filters *filters_of(PyObject *self) { return &((FiltersObject *)self)->filters; }
+
+static bool borrow_floats(Loans *loans, PyObject *object, size_t expected, const float **data) {
+    size_t count;
+    return borrow_vectors(loans, object, 1, data, &count) && require(count == expected, "a part of the filters is missized");
+}
+
+static PyObject *filters_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
+    Py_ssize_t dim, m;
+    float lift;
+    PyObject *signs, *mean, *scale, *bias, *tiles;
+    if (!PyArg_ParseTuple(args, "nnfOOOOO", &dim, &m, &lift, &signs, &mean, &scale, &bias, &tiles) ||
+        !require(dim > 0 && dim <= MAX_WIDTH && m > 0 && m <= 1 << 24, "dim or m is out of range"))
+        return NULL;
+    FiltersObject *self = (FiltersObject *)PyType_GenericAlloc(type, 0);
+    if (!self) return NULL;
+    Filters *f = &self->filters;
+    *f = (Filters){(size_t)dim, round_up((size_t)dim, PADDING), (size_t)m, round_up((size_t)m, PADDING), .lift = lift};
+    Span packed;
+    if (borrow_floats(&self->loans, signs, ROTATION_ROUNDS * f->width, &f->signs) &&
+        borrow_floats(&self->loans, mean, f->width, &f->mean) && borrow_floats(&self->loans, scale, f->padded_m, &f->scale) &&
+        borrow_floats(&self->loans, bias, f->padded_m, &f->bias) && borrow_span(&self->loans, tiles, &packed) &&
+        require(packed.size == f->padded_m * f->width / 2, "the tiles are missized")) {
+        f->tiles = packed.data;
+        return (PyObject *)self;
+    }
+    Py_DECREF(self);
+    return NULL;
+}
+
+static void filters_dealloc(PyObject *self) {
+    return_loans(&((FiltersObject *)self)->loans);
+    free_object(self);
+}
+
+typedef void (*RowMap)(Router *, const float *unit, float *out);
+
+static PyObject *map_rows(const Filters *filters, PyObject *vectors, size_t columns, RowMap map) {
+    Loans loans = {0};
+    Router router = {0};
+    const float *units;
+    size_t count;
+    float *out;
+    PyObject *result = NULL;
+    if (borrow_vectors(&loans, vectors, filters->dim, &units, &count) && succeeded(router_open(&router, filters, 1)) &&
+        (result = new_bytes(count * columns * sizeof(float), &out)))
+        for (size_t row = 0; row < count; row++) map(&router, units + row * filters->dim, out + row * columns);
+    router_close(&router);
+    return_loans(&loans);
+    return result;
+}
+
+static void rotate_row(Router *router, const float *unit, float *out) {
+    ops->rotate(router->filters, unit, router->points[0].centred, router->scratch);
+    memcpy(out, router->points[0].centred, router->filters->width * sizeof(float));
+}
+
+static void score_row(Router *router, const float *unit, float *out) {
+    router_score(router, unit, 1);
+    memcpy(out, router->scores, router->filters->m * sizeof(float));
+}
+
+static PyObject *filters_rotate(PyObject *self, PyObject *vectors) {
+    return map_rows(filters_of(self), vectors, filters_of(self)->width, rotate_row);
+}
+
+static PyObject *filters_scores(PyObject *self, PyObject *vectors) {
+    return map_rows(filters_of(self), vectors, filters_of(self)->m, score_row);
+}
+
+static PyObject *filters_sign(PyObject *self, PyObject *args) {
+    PyObject *vectors, *ends_bytes = NULL, *best_bytes = NULL;
+    Py_ssize_t least, most;
+    float threshold, *best;
+    if (!PyArg_ParseTuple(args, "Ofnn", &vectors, &threshold, &least, &most)) return NULL;
+    Loans loans = {0};
+    Buffer signatures = {0};
+    const float *units;
+    size_t count;
+    int64_t *ends;
+    if (require(least >= 0 && most > 0, "the passes are out of range") &&
+        borrow_vectors(&loans, vectors, filters_of(self)->dim, &units, &count) &&
+        (ends_bytes = new_bytes(8 * count, &ends)) && (best_bytes = new_bytes(4 * count, &best))) {
+        Status status;
+        Bounds bounds = {threshold, (size_t)least, (size_t)most};
+        Py_BEGIN_ALLOW_THREADS
+        status = sign_vectors(filters_of(self), units, count, bounds, &signatures, ends, best);
+        Py_END_ALLOW_THREADS
+        succeeded(status);
+    }
+    return_loans(&loans);
+    return Py_BuildValue("NNN", bytes_from(&signatures), ends_bytes, best_bytes);
+}
+
+static bool valid_eta(Py_ssize_t eta) { return require(eta > 0 && eta <= MAX_ETA, "eta is out of range"); }
+
+PyObject *name_buckets(PyObject *module, PyObject *args) {
+    PyObject *signatures_object, *ends_object;
+    Py_ssize_t eta, m;
+    if (!PyArg_ParseTuple(args, "OOnn", &signatures_object, &ends_object, &eta, &m) || !valid_eta(eta)) return NULL;
+    Loans loans = {0};
+    Buffer buckets = {0};
+    const uint32_t *signatures;
+    const int64_t *ends;
+    size_t total, count;
+    bool going = borrow(&loans, signatures_object, 4, (const void **)&signatures, &total) &&
+                 borrow_ends(&loans, ends_object, total, &ends, &count);
+    for (size_t row = 0, start = 0; going && row < count; start = (size_t)ends[row++])
+        going = succeeded(list_buckets(signatures + start, (size_t)ends[row] - start, (size_t)eta, (size_t)m, &buckets));
+    return_loans(&loans);
+    return bytes_from(&buckets);
+}
+
+static bool rows_within(const int64_t *rows, size_t count, size_t limit) {
+    bool within = true;
+    for (size_t i = 0; i < count; i++) within &= (uint64_t)rows[i] < limit;
+    return within;
+}
+
+static PyObject *filters_encode(PyObject *self, PyObject *args) {
+    const Filters *filters = filters_of(self);
+    PyObject *vectors, *numbers_object, *rows_object, *buckets_object, *result = NULL;
+    Py_ssize_t eta;
+    if (!PyArg_ParseTuple(args, "OOOOn", &vectors, &numbers_object, &rows_object, &buckets_object, &eta) || !valid_eta(eta))
+        return NULL;
+    Loans loans = {0};
+    const float *units;
+    const int64_t *rows;
+    Sorted numbers, buckets;
+    size_t vector_count, count;
+    uint8_t *entries;
+    if (borrow_vectors(&loans, vectors, filters->dim, &units, &vector_count) && borrow_sorted(&loans, numbers_object, &numbers) &&
+        borrow(&loans, rows_object, 8, (const void **)&rows, &count) && borrow_sorted(&loans, buckets_object, &buckets) &&
+        require(numbers.count == vector_count && buckets.count == count && rows_within(rows, count, vector_count),
+                "vectors, numbers, rows and buckets do not match") &&
+        (result = new_bytes(count * entry_bytes(filters->width), &entries))) {
+        Status status;
+        Py_BEGIN_ALLOW_THREADS
+        status = encode_entries(filters, units, numbers.values, rows, buckets.values, count, (size_t)eta, entries);
+        Py_END_ALLOW_THREADS
+        if (!succeeded(status)) Py_CLEAR(result);
+    }
+    return_loans(&loans);
+    return result;
+}
+
+static PyMethodDef methods[] = {
+    {"rotate", filters_rotate, METH_O, NULL},       {"scores", filters_scores, METH_O, NULL},
+    {"sign", filters_sign, METH_VARARGS, NULL},
+    {"encode", filters_encode, METH_VARARGS, NULL}, {NULL},
+};
+
+static PyType_Slot slots[] = {{Py_tp_new, filters_new}, {Py_tp_dealloc, filters_dealloc}, {Py_tp_methods, methods}, {0}};
+
+PyType_Spec filters_spec = {"streamlsf.kernels._native.Filters", sizeof(FiltersObject), 0, Py_TPFLAGS_DEFAULT, slots};

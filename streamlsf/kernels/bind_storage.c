@@ -1,0 +1,224 @@
+/* Functions on stored bytes: checksums, bucket pages and blocks of rows. */
+#include "binding.h"
+
+static PyObject *checksum(PyObject *module, PyObject *args) {
+    Py_buffer data;
+    unsigned int seed = 0;
+    if (!PyArg_ParseTuple(args, "y*|I", &data, &seed)) return NULL;
+    uint32_t crc = ops->crc32c(seed, data.buf, (size_t)data.len);
+    PyBuffer_Release(&data);
+    return PyLong_FromUnsignedLong(crc);
+}
+
+static PyObject *page_size(PyObject *module, PyObject *args) {
+    Py_ssize_t count, width;
+    if (!PyArg_ParseTuple(args, "nn", &count, &width) || !valid_width(width)) return NULL;
+    return PyLong_FromSize_t(page_bytes((size_t)count, (size_t)width));
+}
+
+static PyObject *page_count(PyObject *module, PyObject *args) {
+    Py_ssize_t size, width;
+    if (!PyArg_ParseTuple(args, "nn", &size, &width) || !valid_width(width) || !require(size >= 0, "negative size")) return NULL;
+    return PyLong_FromSize_t(page_entries((size_t)size, (size_t)width));
+}
+
+static bool add_entry(Buffer *entries, EntryParts entry) {
+    EntryParts *slot = buffer_extend(entries, sizeof *slot);
+    if (slot) *slot = entry;
+    return slot || succeeded(NO_MEMORY);
+}
+
+/* With a capacity, all pages but the last must be full. */
+static bool collect_pages(Loans *loans, PyObject *pages, size_t width, size_t capacity, Buffer *entries) {
+    for (Py_ssize_t i = 0; i < PyList_Size(pages); i++) {
+        Span bytes;
+        Page page;
+        if (!borrow_span(loans, PyList_GetItem(pages, i), &bytes)) return false;
+        if (!page_open(bytes, width, &page)) return succeeded(DAMAGED);
+        if (capacity && (page.count > capacity || (page.count < capacity && i + 1 < PyList_Size(pages))))
+            return succeeded(DAMAGED);
+        for (size_t j = 0; j < page.count; j++)
+            if (!add_entry(entries, entry_in_page(&page, j, width))) return false;
+    }
+    return true;
+}
+
+static PyObject *read_pages(PyObject *module, PyObject *args) {
+    PyObject *pages, *result = NULL;
+    Py_ssize_t width;
+    if (!PyArg_ParseTuple(args, "O!n", &PyList_Type, &pages, &width) || !valid_width(width)) return NULL;
+    Loans loans = {0};
+    Buffer parts = {0};
+    uint8_t *row;
+    if (collect_pages(&loans, pages, (size_t)width, 0, &parts) &&
+        (result = new_bytes(parts.size / sizeof(EntryParts) * entry_bytes((size_t)width), &row)))
+        for (size_t i = 0; i < parts.size / sizeof(EntryParts); i++, row += entry_bytes((size_t)width)) {
+            EntryParts entry = ((EntryParts *)parts.data)[i];
+            memcpy(row, entry.alpha, 4);
+            memcpy(row + 4, entry.mul, 4);
+            memcpy(row + 8, entry.add, 4);
+            memcpy(row + COARSE_BYTES, entry.fine, fine_bytes((size_t)width));
+        }
+    free(parts.data);
+    return_loans(&loans);
+    return result;
+}
+
+/* One item for each page: its new bytes, or None if it stays as it is. */
+static PyObject *write_pages(EntryParts *entries, size_t stored, size_t count, Sorted removed, size_t width, size_t capacity) {
+    bool *changed = calloc(count / capacity + 1, sizeof *changed);
+    if (!changed) return PyErr_NoMemory();
+    for (size_t i = stored; i < count; i++) changed[i / capacity] = true;
+    count = remove_entries(entries, count, removed, capacity, changed);
+    PyObject *pages = PyList_New(0);
+    for (size_t first = 0; pages && first < count; first += capacity) {
+        size_t size = count - first < capacity ? count - first : capacity;
+        uint8_t *data = NULL;
+        PyObject *page = changed[first / capacity] ? new_bytes(page_bytes(size, width), &data) : Py_NewRef(Py_None);
+        if (data) page_write(data, entries + first, size, width);
+        if (!append_new(pages, page)) Py_CLEAR(pages);
+    }
+    free(changed);
+    return pages;
+}
+
+static PyObject *update_pages(PyObject *module, PyObject *args) {
+    PyObject *pages, *added_object, *removed_object, *result = NULL;
+    Py_ssize_t width, capacity;
+    if (!PyArg_ParseTuple(args, "O!OOnn", &PyList_Type, &pages, &added_object, &removed_object, &width, &capacity) ||
+        !valid_width(width) || !require(capacity > 0 && capacity <= MAX_PAGE_ENTRIES, "the capacity is out of range"))
+        return NULL;
+    Loans loans = {0};
+    Buffer parts = {0};
+    Span added;
+    Sorted removed;
+    size_t size = entry_bytes((size_t)width);
+    bool going = borrow_span(&loans, added_object, &added) && require(added.size % size == 0, "an entry is cut short") &&
+                 borrow_sorted(&loans, removed_object, &removed) &&
+                 collect_pages(&loans, pages, (size_t)width, (size_t)capacity, &parts);
+    size_t stored = parts.size / sizeof(EntryParts);
+    for (size_t at = 0; going && at < added.size; at += size) going = add_entry(&parts, entry_in_row(added.data + at));
+    if (going) result = write_pages(parts.data, stored, parts.size / sizeof(EntryParts), removed, (size_t)width, (size_t)capacity);
+    free(parts.data);
+    return_loans(&loans);
+    return result;
+}
+
+static PyObject *write_blocks(const Columns *columns, size_t count, size_t limit) {
+    PyObject *blocks = PyList_New(0);
+    for (size_t first = 0, stop; blocks && first < count; first = stop) {
+        for (stop = first + 1; stop < count && block_bytes(columns, first, stop + 1) <= limit;) stop++;
+        uint8_t *data;
+        size_t size = block_bytes(columns, first, stop);
+        PyObject *block = require(size <= UINT32_MAX, "a row is too large") ? new_bytes(size, &data) : NULL;
+        if (block) block_write(data, columns, first, stop);
+        if (!append_new(blocks, Py_BuildValue("KN", (unsigned long long)columns->numbers[stop - 1], block))) Py_CLEAR(blocks);
+    }
+    return blocks;
+}
+
+static PyObject *pack_blocks(PyObject *module, PyObject *args) {
+    PyObject *numbers_object, *heads_object, *tails_object, *ends_object, *result = NULL;
+    Py_ssize_t limit;
+    if (!PyArg_ParseTuple(args, "OOOOn", &numbers_object, &heads_object, &tails_object, &ends_object, &limit)) return NULL;
+    Loans loans = {0};
+    Sorted numbers;
+    Span heads, tails;
+    const int64_t *ends;
+    size_t count;
+    if (borrow_sorted(&loans, numbers_object, &numbers) && borrow_span(&loans, heads_object, &heads) &&
+        borrow_span(&loans, tails_object, &tails) && borrow_ends(&loans, ends_object, tails.size, &ends, &count) &&
+        require(count == numbers.count && (!count || heads.size % count == 0), "the columns differ in length")) {
+        Columns columns = {numbers.values, heads.data, tails.data, ends, count ? heads.size / count : 0};
+        result = write_blocks(&columns, count, (size_t)limit);
+    }
+    return_loans(&loans);
+    return result;
+}
+
+/* The rows of `blocks` whose numbers are in the set, or those whose numbers are not. */
+typedef struct { PyObject *blocks, *set; int inside; Py_ssize_t head; } Selection;
+typedef Status (*RowVisitor)(void *context, const Row *);
+
+static Status visit_block(Span bytes, const Selection *selection, Sorted set, RowVisitor visit, void *context) {
+    Block block;
+    if (!block_open(bytes, &block)) return DAMAGED;
+    size_t at = lower_bound(set, block_number(&block, 0));
+    Status status = OK;
+    for (size_t i = 0; i < block.count && !status; i++) {
+        Row row;
+        uint64_t number = block_number(&block, i);
+        if (i && number <= block_number(&block, i - 1)) return DAMAGED;
+        while (at < set.count && set.values[at] < number) at++;
+        if ((at < set.count && set.values[at] == number) != selection->inside) continue;
+        status = block_row(&block, i, (size_t)selection->head, &row) ? visit(context, &row) : DAMAGED;
+    }
+    return status;
+}
+
+static void visit_rows(Loans *loans, const Selection *selection, RowVisitor visit, void *context) {
+    Sorted set;
+    Span bytes;
+    bool going = require(selection->head >= 0, "negative head") && borrow_sorted(loans, selection->set, &set);
+    for (Py_ssize_t i = 0; going && i < PyList_Size(selection->blocks); i++)
+        going = borrow_span(loans, PyList_GetItem(selection->blocks, i), &bytes) &&
+                succeeded(visit_block(bytes, selection, set, visit, context));
+}
+
+static bool push(Buffer *buffer, const void *data, size_t size) {
+    void *slot = buffer_extend(buffer, size);
+    return slot && memcpy(slot, data, size);
+}
+
+typedef struct { size_t head; Buffer numbers, heads, tails, ends; } Unpacked;
+
+static Status unpack_row(void *context, const Row *row) {
+    Unpacked *out = context;
+    if (!row_is_intact(row)) return DAMAGED;
+    size_t tail = row->payload.size - out->head;
+    int64_t end = (int64_t)(out->tails.size + tail);
+    return push(&out->numbers, &row->number, 8) && push(&out->heads, row->payload.data, out->head) &&
+           push(&out->tails, row->payload.data + out->head, tail) && push(&out->ends, &end, 8) ? OK : NO_MEMORY;
+}
+
+static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
+    Selection selection;
+    if (!PyArg_ParseTuple(args, "O!Opn", &PyList_Type, &selection.blocks, &selection.set, &selection.inside, &selection.head))
+        return NULL;
+    Loans loans = {0};
+    Unpacked out = {.head = (size_t)selection.head};
+    visit_rows(&loans, &selection, unpack_row, &out);
+    return_loans(&loans);
+    return Py_BuildValue("NNNN", bytes_from(&out.numbers), bytes_from(&out.heads), bytes_from(&out.tails), bytes_from(&out.ends));
+}
+
+typedef struct { const float *unit; size_t dim; int half; Buffer numbers, cosines; } Scored;
+
+static Status score_stored(void *context, const Row *row) {
+    Scored *out = context;
+    float cosine = ops->cosine(row->payload.data, out->half, out->unit, out->dim);
+    return push(&out->numbers, &row->number, 8) && push(&out->cosines, &cosine, 4) ? OK : NO_MEMORY;
+}
+
+static PyObject *score_blocks(PyObject *module, PyObject *args) {
+    Selection selection;
+    Scored out = {0};
+    PyObject *query;
+    if (!PyArg_ParseTuple(args, "O!OpOp", &PyList_Type, &selection.blocks, &selection.set, &selection.inside, &query, &out.half))
+        return NULL;
+    Loans loans = {0};
+    if (borrow_vectors(&loans, query, 1, &out.unit, &out.dim)) {
+        selection.head = (Py_ssize_t)out.dim * (out.half ? 2 : 4);
+        visit_rows(&loans, &selection, score_stored, &out);
+    }
+    return_loans(&loans);
+    return Py_BuildValue("NN", bytes_from(&out.numbers), bytes_from(&out.cosines));
+}
+
+PyMethodDef storage_methods[] = {
+    {"checksum", checksum, METH_VARARGS, NULL},           {"page_size", page_size, METH_VARARGS, NULL},
+    {"page_count", page_count, METH_VARARGS, NULL},       {"read_pages", read_pages, METH_VARARGS, NULL},
+    {"update_pages", update_pages, METH_VARARGS, NULL},   {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
+    {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL}, {"score_blocks", score_blocks, METH_VARARGS, NULL},
+    {NULL},
+};

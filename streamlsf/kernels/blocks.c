@@ -1,0 +1,56 @@
+#include "blocks.h"
+
+bool block_open(Span bytes, Block *block) {
+    if (bytes.size < BLOCK_HEADER) return false;
+    size_t count = load_u32(bytes.data);
+    if (!count || count > (bytes.size - BLOCK_HEADER) / ROW_OVERHEAD) return false;
+    block->count = count;
+    block->numbers = bytes.data + BLOCK_HEADER;
+    block->ends = block->numbers + 8 * count;
+    block->rows = block->ends + 4 * count;
+    block->rows_size = bytes.size - BLOCK_HEADER - 12 * count;
+    return load_u32(block->ends + 4 * (count - 1)) == block->rows_size;
+}
+
+bool block_row(const Block *block, size_t i, size_t head, Row *row) {
+    size_t start = (i ? (size_t)load_u32(block->ends + 4 * (i - 1)) : 0) + CHECKSUM_BYTES;
+    size_t end = load_u32(block->ends + 4 * i);
+    if (end > block->rows_size || end < start || end - start < head) return false;
+    *row = (Row){block_number(block, i), {block->rows + start, end - start}};
+    return true;
+}
+
+bool block_find(const Block *block, uint64_t number, size_t head, Row *row) {
+    for (size_t i = 0; i < block->count; i++)
+        if (block_number(block, i) == number) return block_row(block, i, head, row);
+    return false;
+}
+
+static uint32_t row_checksum(const Row *row) {
+    return ops->crc32c(ops->crc32c(0, (const uint8_t *)&row->number, 8), row->payload.data, row->payload.size);
+}
+
+bool row_is_intact(const Row *row) { return row_checksum(row) == load_u32(row->payload.data - CHECKSUM_BYTES); }
+
+static size_t tail_start(const Columns *columns, size_t row) { return row ? (size_t)columns->ends[row - 1] : 0; }
+
+size_t block_bytes(const Columns *columns, size_t first, size_t stop) {
+    return BLOCK_HEADER + (stop - first) * (ROW_OVERHEAD + columns->head) + tail_start(columns, stop) -
+           tail_start(columns, first);
+}
+
+void block_write(uint8_t *block, const Columns *columns, size_t first, size_t stop) {
+    size_t count = stop - first;
+    uint8_t *ends = block + BLOCK_HEADER + 8 * count, *rows = ends + 4 * count, *out = rows;
+    store_u32(block, (uint32_t)count);
+    memcpy(block + BLOCK_HEADER, columns->numbers + first, 8 * count);
+    for (size_t i = first; i < stop; i++) {
+        size_t tail = tail_start(columns, i + 1) - tail_start(columns, i);
+        uint8_t *payload = out + CHECKSUM_BYTES;
+        memcpy(payload, columns->heads + i * columns->head, columns->head);
+        memcpy(payload + columns->head, columns->tails + tail_start(columns, i), tail);
+        store_u32(out, row_checksum(&(Row){columns->numbers[i], {payload, columns->head + tail}}));
+        out = payload + columns->head + tail;
+        store_u32(ends + 4 * (i - first), (uint32_t)(out - rows));
+    }
+}

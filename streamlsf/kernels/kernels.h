@@ -1,0 +1,143 @@
+/* What the kernel's parts share: filters, prepared vectors, entries, and the table of hot loops. */
+#ifndef STREAMLSF_KERNELS_H
+#define STREAMLSF_KERNELS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "streamlsf needs a little-endian machine"
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+
+enum {
+    LANES = 16,           /* filters in a tile, entries in a sign block */
+    PADDING = 64,         /* widths and filter counts are padded to a multiple of this */
+    MAX_WIDTH = 16384,    /* keeps the 16-bit sums of the coarse scan from overflowing */
+    MAX_ETA = 8,
+    ROTATION_ROUNDS = 3,
+    POINT_BATCH = 4,      /* vectors scored in one pass over the filter matrix */
+    CHECKSUM_BYTES = 4,
+};
+
+typedef enum { OK, NO_MEMORY, DAMAGED, CALLBACK_FAILED } Status;
+
+/* The step that minimises the error of 16 even levels on a unit Gaussian. */
+#define FINE_STEP 0.3352f
+
+/* Filter i scores a unit vector x as  scale[i]·<x − mean, row i − 7.5> + bias[i] + lift·<x, mean>,
+   all after the rotation. A tile holds 16 rows of 4-bit values. Each 64 bytes of it hold 8 dimensions:
+   4 bytes a row, with dimensions 0-3 in the low nibbles and 4-7 in the high ones. */
+typedef struct {
+    size_t dim, width, m, padded_m;
+    const float *signs, *mean, *scale, *bias;
+    const uint8_t *tiles;
+    float lift;
+} Filters;
+
+/* A vector after rotation and centring, as floats and as bytes worth `step` each. */
+typedef struct {
+    float *centred;
+    int8_t *bytes;
+    float step, norm;
+    float along_mean; /* <x, mean> */
+    int32_t byte_sum;
+} Point;
+
+/* An entry estimates <q, x> as  <q, mean> + alpha·<q − mean, anchor> + mul·<q − mean, code> + add.
+   The anchor is the sum of the bucket's rows, and the code quantises what the anchor leaves of x:
+   to signs at the coarse level, to 4 bits at the fine one.
+   Bytes: alpha, coarse mul, coarse add; then the fine part: number, mul, add, code. Byte j of the code
+   holds dimension j in its low nibble and dimension j + width/2 in its high one. */
+enum { COARSE_BYTES = 12, FINE_MUL = 8, FINE_ADD = 12, FINE_CODE = 16 };
+
+INLINE size_t fine_bytes(size_t width) { return FINE_CODE + width / 2; }
+INLINE size_t entry_bytes(size_t width) { return COARSE_BYTES + fine_bytes(width); }
+INLINE size_t round_up(size_t n, size_t unit) { return (n + unit - 1) / unit * unit; }
+
+/* A checked view of a bucket page. The first `blocked` entries have sign blocks. */
+typedef struct {
+    size_t count, blocked;
+    const uint8_t *alphas, *muls, *adds, *signs, *fine;
+} Page;
+
+/* The coarse test: an entry survives if  alpha·anchor + mul·(gain·sum + offset) + add >= bar,
+   where sum adds up one table value for each nibble of the entry's signs. */
+typedef struct {
+    const uint8_t *low_tables, *high_tables; /* 16 bytes for each byte of signs */
+    float anchor, gain, offset, bar;
+} Sieve;
+
+typedef struct {
+    const char *name;
+    void (*rotate)(const Filters *, const float *unit, float *rotated, float *scratch);
+    void (*prepare)(const Filters *, const float *unit, Point *, float *scratch);
+    void (*score)(const Filters *, const Point *, size_t count, float *scores);
+    void (*maxima)(const float *values, size_t groups, float *maxima);
+    void (*encode)(const Filters *, const Point *, const uint32_t *subset, size_t eta, uint8_t *entry,
+                   float *scratch);
+    void (*tabulate)(const Point *, size_t width, uint8_t *tables, Sieve *, float *scratch);
+    size_t (*sift)(const Page *, const Sieve *, size_t width, uint16_t *survivors);
+    int32_t (*fine_dot)(const uint8_t *code, const int8_t *query, size_t width);
+    float (*cosine)(const uint8_t *stored, bool half, const float *query, size_t dim);
+    uint32_t (*crc32c)(uint32_t crc, const uint8_t *data, size_t size);
+} Ops;
+
+extern const Ops *ops;
+extern const Ops portable_ops;
+void portable_init(void);
+#if defined(__x86_64__)
+extern const Ops avx2_ops, avx512_ops;
+#endif
+
+/* Stored values may be unaligned. */
+INLINE uint32_t load_u32(const uint8_t *p) { uint32_t v; memcpy(&v, p, sizeof v); return v; }
+INLINE uint64_t load_u64(const uint8_t *p) { uint64_t v; memcpy(&v, p, sizeof v); return v; }
+INLINE float load_f32(const uint8_t *p) { float v; memcpy(&v, p, sizeof v); return v; }
+INLINE void store_u32(uint8_t *p, uint32_t v) { memcpy(p, &v, sizeof v); }
+INLINE void store_u64(uint8_t *p, uint64_t v) { memcpy(p, &v, sizeof v); }
+INLINE void store_f32(uint8_t *p, float v) { memcpy(p, &v, sizeof v); }
+
+INLINE void prefetch(const uint8_t *start, size_t size) {
+    for (size_t offset = 0; offset < size; offset += 64) __builtin_prefetch(start + offset);
+    if (size) __builtin_prefetch(start + size - 1);
+}
+
+typedef struct { const uint8_t *data; size_t size; } Span;
+
+/* A sealed value ends with the CRC-32C of what comes before. */
+INLINE bool is_sealed(Span value) {
+    if (value.size < CHECKSUM_BYTES) return false;
+    size_t body = value.size - CHECKSUM_BYTES;
+    return ops->crc32c(0, value.data, body) == load_u32(value.data + body);
+}
+
+typedef struct { const uint64_t *values; size_t count; } Sorted;
+
+INLINE size_t lower_bound(Sorted set, uint64_t value) {
+    size_t low = 0, count = set.count;
+    while (count > 1) {
+        size_t half = count / 2;
+        low += set.values[low + half - 1] < value ? half : 0;
+        count -= half;
+    }
+    return low + (count && set.values[low] < value);
+}
+
+INLINE bool contains(Sorted set, uint64_t value) {
+    size_t at = lower_bound(set, value);
+    return at < set.count && set.values[at] == value;
+}
+
+INLINE size_t scatter(uint64_t key) { return (size_t)((key * 0x9E3779B97F4A7C15u) >> 32); }
+
+/* A growing array of bytes. */
+typedef struct { void *data; size_t size, capacity; } Buffer;
+
+/* Makes room for `size` more bytes and returns them, or NULL. */
+void *buffer_extend(Buffer *, size_t size);
+
+#endif

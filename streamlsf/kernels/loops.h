@@ -1,0 +1,195 @@
+/* Plain loops that each instruction set's file includes, for the compiler to vectorise.
+   Sums run in 16 fixed lanes and are never contracted, so every CPU computes the same bits. */
+
+INLINE float add_lanes(float lanes[LANES]) {
+    for (int i = 0; i < 8; i++) lanes[i] += lanes[i + 8];
+    for (int i = 0; i < 4; i++) lanes[i] += lanes[i + 4];
+    return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+}
+
+typedef float Lanes __attribute__((vector_size(4 * LANES)));
+
+static float dot(const float *a, const float *b, size_t width) {
+    Lanes sums = {0}, x, y;
+    for (size_t i = 0; i < width; i += LANES) {
+        memcpy(&x, a + i, sizeof x);
+        memcpy(&y, b + i, sizeof y);
+        sums += x * y;
+    }
+    float lanes[LANES];
+    memcpy(lanes, &sums, sizeof lanes);
+    return add_lanes(lanes);
+}
+
+INLINE float clamp(float value, float low, float high) {
+    value = value > low ? value : low; /* also turns NaN into `low` */
+    return value < high ? value : high;
+}
+
+/* Rounding to halves changes a vector's length a little. */
+INLINE float finish_cosine(float products[LANES], float squares[LANES], bool half) {
+    return clamp(half ? add_lanes(products) / sqrtf(add_lanes(squares)) : add_lanes(products), -1, 1);
+}
+
+/* One stage of a constant-geometry Hadamard transform. It is orthogonal at any even width. */
+static void butterfly(const float *restrict in, float *restrict out, size_t half) {
+    for (size_t i = 0; i < half; i++) {
+        out[i] = in[2 * i] + in[2 * i + 1];
+        out[half + i] = in[2 * i] - in[2 * i + 1];
+    }
+}
+
+static void rotate(const Filters *filters, const float *unit, float *rotated, float *scratch) {
+    size_t width = filters->width;
+    memcpy(rotated, unit, filters->dim * sizeof(float));
+    memset(rotated + filters->dim, 0, (width - filters->dim) * sizeof(float));
+    size_t stage_pairs = 0;
+    while (((size_t)1 << 2 * stage_pairs) < width) stage_pairs++;
+    float shrink = 1.0f / (float)(1 << stage_pairs);
+    for (size_t round = 0; round < ROTATION_ROUNDS; round++) {
+        const float *signs = filters->signs + round * width;
+        for (size_t i = 0; i < width; i++) rotated[i] *= signs[i] * shrink;
+        for (size_t pair = 0; pair < stage_pairs; pair++) {
+            butterfly(rotated, scratch, width / 2);
+            butterfly(scratch, rotated, width / 2);
+        }
+    }
+}
+
+static float largest_magnitude(const float *values, size_t width) {
+    /* Magnitudes order as their bits do, and an integer maximum vectorises. */
+    int32_t largest = 0;
+    for (size_t i = 0; i < width; i++) {
+        int32_t bits;
+        memcpy(&bits, values + i, sizeof bits);
+        bits &= INT32_MAX;
+        largest = bits > largest ? bits : largest;
+    }
+    return load_f32((const uint8_t *)&largest);
+}
+
+static void prepare(const Filters *filters, const float *unit, Point *point, float *scratch) {
+    size_t width = filters->width;
+    float *restrict centred = point->centred;
+    int8_t *restrict bytes = point->bytes;
+    rotate(filters, unit, centred, scratch);
+    point->along_mean = dot(centred, filters->mean, width);
+    for (size_t i = 0; i < width; i++) centred[i] -= filters->mean[i];
+    point->norm = sqrtf(dot(centred, centred, width));
+    point->step = clamp(largest_magnitude(centred, width), 1e-20f, 1e20f) / 127;
+    float inverse = 1 / point->step;
+    int32_t sum = 0;
+    for (size_t i = 0; i < width; i++) {
+        int32_t value = (int32_t)clamp(centred[i] * inverse + 128.5f, 1, 255) - 128;
+        bytes[i] = (int8_t)value;
+        sum += value;
+    }
+    point->byte_sum = sum;
+}
+
+/* Turns the integer dot products of PADDING filters into scores. */
+INLINE void finish_scores(const Filters *filters, const Point *point, size_t first,
+                          const int32_t *restrict dots, float *restrict scores) {
+    const float *scale = filters->scale + first, *bias = filters->bias + first;
+    float half_step = point->step / 2, lifted = filters->lift * point->along_mean;
+    int32_t offset = 15 * point->byte_sum;
+    for (size_t i = 0; i < PADDING; i++)
+        scores[i] = (float)(2 * dots[i] - offset) * half_step * scale[i] + bias[i] + lifted;
+}
+
+/* Group g is values[g], values[g + groups], ..., 16 in all. */
+static void maxima(const float *restrict values, size_t groups, float *restrict out) {
+    memcpy(out, values, groups * sizeof(float));
+    for (size_t member = 1; member < LANES; member++)
+        for (size_t g = 0; g < groups; g++) {
+            float value = values[member * groups + g];
+            out[g] = value > out[g] ? value : out[g];
+        }
+}
+
+static void add_row(const Filters *filters, uint32_t row, float *restrict anchor, uint8_t *restrict levels) {
+    size_t width = filters->width;
+    const uint8_t *packed = filters->tiles + row / LANES * (LANES * width / 2) + row % LANES * 4;
+    for (size_t i = 0; i < width; i += 8, packed += 64) {
+        uint64_t nibbles = load_u32(packed);
+        store_u64(levels + i, (nibbles | nibbles << 28) & 0x0F0F0F0F0F0F0F0Fu);
+    }
+    float scale = filters->scale[row];
+    for (size_t i = 0; i < width; i++) anchor[i] += scale * ((float)levels[i] - 7.5f);
+}
+
+INLINE float ratio(float above, float below) { return below > 1e-30f ? above / below : 0; }
+
+/* Fills in all of an entry but its number. `scratch` holds 4·width floats. */
+static void encode(const Filters *filters, const Point *point, const uint32_t *subset, size_t eta,
+                   uint8_t *entry, float *scratch) {
+    size_t width = filters->width;
+    float *restrict anchor = scratch, *restrict residual = scratch + width;
+    float *restrict levels = scratch + 2 * width, *restrict signs = scratch + 3 * width;
+    memset(anchor, 0, width * sizeof(float));
+    for (size_t i = 0; i < eta; i++) add_row(filters, subset[i], anchor, (uint8_t *)levels);
+
+    float alpha = ratio(dot(point->centred, anchor, width), dot(anchor, anchor, width));
+    for (size_t i = 0; i < width; i++) residual[i] = point->centred[i] - alpha * anchor[i];
+    float energy = dot(residual, residual, width);
+    float inverse_step = ratio(1, FINE_STEP * sqrtf(energy / (float)width));
+    for (size_t i = 0; i < width; i++) {
+        levels[i] = (float)(int32_t)clamp(residual[i] * inverse_step + 8, 0, 15) - 7.5f;
+        signs[i] = levels[i] > 0 ? 1.0f : -1.0f;
+    }
+
+    float along_mean = dot(point->centred, filters->mean, width);
+    float coarse_mul = ratio(energy, dot(residual, signs, width));
+    float fine_mul = ratio(energy, dot(residual, levels, width));
+    uint8_t *fine = entry + COARSE_BYTES, *restrict code = fine + FINE_CODE;
+    store_f32(entry, alpha);
+    store_f32(entry + 4, coarse_mul);
+    store_f32(entry + 8, along_mean - coarse_mul * alpha * dot(anchor, signs, width));
+    store_f32(fine + FINE_MUL, fine_mul);
+    store_f32(fine + FINE_ADD, along_mean - fine_mul * alpha * dot(anchor, levels, width));
+    for (size_t i = 0; i < width / 2; i++)
+        code[i] = (uint8_t)(int32_t)(levels[i] + 16 * levels[i + width / 2] + 17 * 7.5f);
+}
+
+/* For every four dimensions, a table of the query's agreement with each of the 16 sign patterns.
+   The query is rounded to ±15, so that four table values add up within a byte. */
+static void tabulate(const Point *query, size_t width, uint8_t *tables, Sieve *sieve, float *scratch) {
+    typedef int8_t Table __attribute__((vector_size(16)));
+    static const Table has_bit[4] = {
+        {0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, -1},
+        {0, 0, -1, -1, 0, 0, -1, -1, 0, 0, -1, -1, 0, 0, -1, -1},
+        {0, 0, 0, 0, -1, -1, -1, -1, 0, 0, 0, 0, -1, -1, -1, -1},
+        {0, 0, 0, 0, 0, 0, 0, 0, -1, -1, -1, -1, -1, -1, -1, -1},
+    };
+    int8_t *restrict rounded = (int8_t *)scratch;
+    float step = query->norm / sqrtf((float)width) / 5, inverse = ratio(1, step);
+    int32_t magnitude = 0;
+    for (size_t i = 0; i < width; i++) {
+        int32_t value = (int32_t)clamp(query->centred[i] * inverse + 16.5f, 1, 31) - 16;
+        rounded[i] = (int8_t)value;
+        magnitude += value < 0 ? -value : value;
+    }
+    for (size_t nibble = 0; nibble < width / 4; nibble++) {
+        Table table = {0};
+        for (size_t bit = 0; bit < 4; bit++) {
+            int8_t value = rounded[4 * nibble + bit];
+            table += (has_bit[bit] & value) - (int8_t)(value < 0 ? value : 0);
+        }
+        memcpy(tables + nibble % 2 * 2 * width + nibble / 2 * 16, &table, sizeof table);
+    }
+    sieve->low_tables = tables;
+    sieve->high_tables = tables + 2 * width;
+    sieve->gain = 2 * step;
+    sieve->offset = -(float)magnitude * step;
+}
+
+/* Appends the entries of the sign block at `first` whose bit is set in `passed`. */
+INLINE size_t list_survivors(const Page *page, size_t first, uint32_t passed, uint16_t *survivors) {
+    if (page->blocked - first < LANES) passed &= (1u << (page->blocked - first)) - 1;
+    size_t count = 0;
+    for (; passed; passed &= passed - 1) survivors[count++] = (uint16_t)(first + __builtin_ctz(passed));
+    return count;
+}
+
+#define SHARED_LOOPS \
+    .rotate = rotate, .prepare = prepare, .maxima = maxima, .encode = encode, .tabulate = tabulate

@@ -1,0 +1,32 @@
+/* Bucket pages: count, all alphas, all coarse muls, all coarse adds, sign blocks, fine parts, checksum.
+   A sign block holds byte 0 of 16 entries' signs, then their byte 1, and so on. */
+#ifndef STREAMLSF_PAGES_H
+#define STREAMLSF_PAGES_H
+
+#include "kernels.h"
+
+enum { MAX_PAGE_ENTRIES = 1024 };
+
+size_t page_bytes(size_t count, size_t width);
+/* Finds a page's parts from its size alone, so that it can be prefetched unread. */
+size_t page_entries(size_t size, size_t width);
+Page page_view(const uint8_t *data, size_t count, size_t width);
+/* Checks the length, the count and the checksum. */
+bool page_open(Span, size_t width, Page *);
+
+/* An entry in a page or in a row of the log. */
+typedef struct { const uint8_t *alpha, *mul, *add, *fine; } EntryParts;
+
+INLINE EntryParts entry_in_page(const Page *page, size_t i, size_t width) {
+    return (EntryParts){page->alphas + 4 * i, page->muls + 4 * i, page->adds + 4 * i, page->fine + i * fine_bytes(width)};
+}
+
+INLINE EntryParts entry_in_row(const uint8_t *row) { return (EntryParts){row, row + 4, row + 8, row + COARSE_BYTES}; }
+
+void page_write(uint8_t *page, const EntryParts *, size_t count, size_t width);
+
+/* Fills the places of removed entries with the last ones, so that few pages change and all but the
+   last stay full. Marks the pages that changed, and returns the new count. */
+size_t remove_entries(EntryParts *, size_t count, Sorted removed, size_t capacity, bool *changed);
+
+#endif

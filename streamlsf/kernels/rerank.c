@@ -1,0 +1,83 @@
+/* Exact scores for as few candidates as the estimates' errors allow. */
+#include <stdlib.h>
+
+#include "search.h"
+
+enum { RERANK_BATCH = 16 };
+
+static int by_estimate(const void *left, const void *right) {
+    const Candidate *a = left, *b = right;
+    if (a->estimate != b->estimate) return a->estimate < b->estimate ? 1 : -1;
+    return (a->number > b->number) - (a->number < b->number);
+}
+
+static int by_similarity(const void *left, const void *right) {
+    const Match *a = left, *b = right;
+    if (a->similarity != b->similarity) return a->similarity < b->similarity ? 1 : -1;
+    return (a->number > b->number) - (a->number < b->number);
+}
+
+static bool may_matter(const Search *search, const Candidate *candidate) {
+    return candidate->estimate + candidate->mul * search->fine_doubt >= search->keep;
+}
+
+static size_t vector_bytes(const Search *search) { return search->filters->dim * (search->contents->half ? 2 : 4); }
+
+static Status locate(Search *search, uint64_t number, Row *row) {
+    Span bytes;
+    Block block;
+    Status status = search->source->block(search->source->context, number, &bytes);
+    if (status) return status;
+    if (!block_open(bytes, &block) || !block_find(&block, number, vector_bytes(search), row)) return DAMAGED;
+    prefetch(row->payload.data - CHECKSUM_BYTES, row->payload.size + CHECKSUM_BYTES);
+    return OK;
+}
+
+static Status score_row(Search *search, const Row *row, Best *best) {
+    if (!row_is_intact(row)) return DAMAGED;
+    size_t head = vector_bytes(search);
+    float similarity = ops->cosine(row->payload.data, search->contents->half, search->unit, search->filters->dim);
+    search->reranked++;
+    if (similarity < search->request->floor) return OK;
+    Match *match = buffer_extend(&search->matches, sizeof *match);
+    if (!match) return NO_MEMORY;
+    *match = (Match){similarity, row->number, {row->payload.data + head, row->payload.size - head}};
+    return best_add(best, similarity);
+}
+
+/* Moves the candidates that may matter to the front, best first, and counts them. */
+static size_t sort_candidates(Search *search, Candidate *candidates) {
+    size_t count = 0;
+    for (size_t i = 0; i < search->shortlist.candidates.size / sizeof *candidates; i++)
+        if (may_matter(search, candidates + i)) candidates[count++] = candidates[i];
+    if (count) qsort(candidates, count, sizeof *candidates, by_estimate);
+    search->shortlist.candidates.size = 0;
+    return count;
+}
+
+Status rerank(Search *search) {
+    const Request *request = search->request;
+    Candidate *candidates = search->shortlist.candidates.data;
+    size_t count = sort_candidates(search, candidates), located = 0, twins = 0;
+    Best best = {.k = request->k};
+    Row rows[RERANK_BATCH];
+    Status status = OK;
+    set_bar(search, request->floor);
+    for (size_t i = 0; i < count && !status; i++) {
+        /* Equal codes mean equal vectors, of which k are enough. */
+        bool twin = i && candidates[i].estimate == candidates[i - 1].estimate && candidates[i].mul == candidates[i - 1].mul;
+        twins = twin ? twins + 1 : 0;
+        if (twins < request->k && may_matter(search, candidates + i))
+            status = locate(search, candidates[i].number, rows + located++);
+        /* The first k are needed anyway, so their vectors can be on their way together. */
+        if (located < RERANK_BATCH && i + 1 < request->k && i + 1 < count) continue;
+        for (size_t j = 0; j < located && !status; j++) status = score_row(search, rows + j, &best);
+        if (located) set_bar(search, best_kth(&best, request->floor));
+        located = 0;
+    }
+    free(best.heap.data);
+    size_t matches = search->matches.size / sizeof(Match);
+    if (matches) qsort(search->matches.data, matches, sizeof(Match), by_similarity);
+    if (matches > request->k) search->matches.size = request->k * sizeof(Match);
+    return status;
+}

@@ -1,0 +1,137 @@
+/* The two-level scan of one bucket. */
+#include <math.h>
+
+#include "search.h"
+
+/* An estimate's error is <q − x, mul·code − residual>. It shrinks with the distance from q to x, which
+   is at most `reach` for an x that matters. Rounding the query adds a little of its own. */
+void set_bar(Search *search, float bar) {
+    const Point *query = search->query;
+    float margin = search->request->rule.margin, reach = sqrtf(fminf(fmaxf(2 - 2 * bar, 0), 4));
+    float rounding = query->step * 0.29f * (query->norm + reach) + 1e-6f;
+    float spread = sqrtf(reach * reach + 0.02f * query->norm * query->norm);
+    search->bar = bar;
+    search->keep = bar - margin * rounding;
+    /* Signs miss a Gaussian residual by 0.6·mul in each dimension, and 16 levels by 0.33·mul.
+       The fine margin is wider because the bar is itself a fine estimate. */
+    search->coarse_doubt = margin * 0.6f * spread;
+    search->fine_doubt = (margin + 1) * 0.33f * spread;
+}
+
+static bool is_visible(const Search *search, uint64_t number) {
+    const Sorted *allowed = search->request->allowed;
+    if (allowed) return contains(*allowed, number);
+    for (size_t run = 0; run < search->contents->hidden_runs; run++)
+        if (contains(search->contents->hidden[run], number)) return false;
+    return true;
+}
+
+static Status consider(Search *search, Survivor entry) {
+    const Point *query = search->query;
+    int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) - 15 * query->byte_sum;
+    float mul = load_f32(entry.fine + FINE_MUL);
+    float estimate = query->along_mean + load_f32(entry.alpha) * search->anchor + load_f32(entry.fine + FINE_ADD) +
+                     mul * (float)dot * query->step / 2;
+    if (!(estimate + mul * search->fine_doubt >= search->keep)) return OK;
+
+    uint64_t number = load_u64(entry.fine);
+    bool first;
+    if (shortlist_see(&search->shortlist, number, &first)) return NO_MEMORY;
+    if (!first || !is_visible(search, number)) return OK;
+    if (shortlist_add(&search->shortlist, (Candidate){number, estimate, mul, (uint32_t)search->steps}))
+        return NO_MEMORY;
+    if (estimate > search->bar) {
+        search->last_find = search->steps + 1;
+        /* A search for the first hit must not let an unconfirmed estimate hide it. */
+        float kth = search->request->first ? search->bar : best_kth(&search->shortlist.best, search->bar);
+        if (kth > search->bar) set_bar(search, kth);
+    }
+    return OK;
+}
+
+/* Survivors wait in a queue, so that their fine parts arrive from memory while other work goes on. */
+static Status enqueue(Search *search, EntryParts entry) {
+    Survivor *slot = buffer_extend(&search->survivors, sizeof *slot);
+    if (!slot) return NO_MEMORY;
+    *slot = (Survivor){entry.alpha, entry.fine};
+    prefetch(entry.fine, fine_bytes(search->filters->width));
+    return OK;
+}
+
+static Status consider_first(Search *search, size_t bytes) {
+    Buffer *queue = &search->survivors;
+    if (!bytes) return OK;
+    Status status = OK;
+    for (size_t i = 0; i < bytes / sizeof(Survivor) && !status; i++) status = consider(search, ((Survivor *)queue->data)[i]);
+    queue->size -= bytes;
+    memmove(queue->data, (uint8_t *)queue->data + bytes, queue->size);
+    return status;
+}
+
+static Page view_and_prefetch(Span bytes, size_t width) {
+    Page page = page_view(bytes.data, page_entries(bytes.size, width), width);
+    prefetch(bytes.data, (size_t)(page.fine - bytes.data));
+    return page;
+}
+
+static Status scan_page(Search *search, const Page *page) {
+    size_t width = search->filters->width, waiting = search->survivors.size;
+    uint16_t survivors[MAX_PAGE_ENTRIES];
+    Sieve sieve = search->sieve;
+    sieve.anchor = search->anchor;
+    sieve.offset += search->coarse_doubt;
+    sieve.bar = search->keep - search->query->along_mean;
+    size_t count = ops->sift(page, &sieve, width, survivors);
+    for (size_t i = page->blocked; i < page->count; i++) survivors[count++] = (uint16_t)i;
+    for (size_t i = 0; i < count; i++)
+        if (enqueue(search, entry_in_page(page, survivors[i], width))) return NO_MEMORY;
+    search->entries += page->count;
+    /* Until there is a bar, everything survives: get one at once. */
+    return consider_first(search, isinf(search->bar) ? search->survivors.size : waiting);
+}
+
+static Status enqueue_logged(Search *search, uint64_t position) {
+    const Contents *contents = search->contents;
+    uint64_t chunk = position / contents->chunk_rows, first = chunk * contents->chunk_rows;
+    if (position >= contents->log_end) return DAMAGED;
+    uint64_t rows = contents->log_end - first < contents->chunk_rows ? contents->log_end - first : contents->chunk_rows;
+    const Spans *found;
+    Status status = search->source->chunk(search->source->context, chunk << CHUNK_NAME_SHIFT | rows, &found);
+    if (status) return status;
+    size_t size = entry_bytes(search->filters->width);
+    if (found->count != 1 || found->spans[0].size != rows * size + CHECKSUM_BYTES) return DAMAGED;
+    const uint8_t *row = found->spans[0].data + (position - first) * size;
+    __builtin_prefetch(row);
+    search->entries++;
+    return enqueue(search, entry_in_row(row));
+}
+
+static Status scan_log(Search *search, uint64_t name) {
+    Status status = OK;
+    for (size_t r = 0; r < search->contents->log_runs; r++) {
+        const LogRun *run = search->contents->log + r;
+        size_t at = lower_bound(run->buckets, name);
+        for (; at < run->buckets.count && run->buckets.values[at] == name && !status; at++) {
+            status = enqueue_logged(search, run->positions[at]);
+            if (!status && search->survivors.size >= 64 * sizeof(Survivor))
+                status = consider_first(search, 32 * sizeof(Survivor));
+        }
+    }
+    return status;
+}
+
+Status scan_bucket(Search *search, uint64_t name) {
+    const Spans *pages;
+    Status status = search->source->bucket(search->source->context, name, &pages);
+    if (status) return status;
+    size_t width = search->filters->width;
+    search->buckets++;
+    Page next = pages->count ? view_and_prefetch(pages->spans[0], width) : (Page){0};
+    status = scan_log(search, name);
+    for (size_t i = 0; i < pages->count && !status; i++) {
+        Page page = next;
+        if (i + 1 < pages->count) next = view_and_prefetch(pages->spans[i + 1], width);
+        status = scan_page(search, &page);
+    }
+    return status ? status : consider_first(search, search->survivors.size);
+}

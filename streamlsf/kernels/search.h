@@ -1,0 +1,85 @@
+/* One query: probe buckets best first, scan their codes at two levels, rerank the few that remain. */
+#ifndef STREAMLSF_SEARCH_H
+#define STREAMLSF_SEARCH_H
+
+#include "blocks.h"
+#include "chance.h"
+#include "pages.h"
+#include "shortlist.h"
+
+/* Checked values under one name: a bucket's pages, or a chunk of the log. */
+typedef struct { size_t count; Span spans[]; } Spans;
+
+/* Log entries, sorted by bucket. */
+typedef struct { Sorted buckets; const uint64_t *positions; } LogRun;
+
+enum { MAX_RUNS = 64, CHUNK_NAME_SHIFT = 12 };
+
+/* What a query reads. The callbacks' results last until the query ends. */
+typedef struct {
+    size_t eta, log_runs, hidden_runs;
+    bool half;
+    LogRun log[MAX_RUNS];
+    uint64_t log_end, chunk_rows;
+    Sorted hidden[MAX_RUNS];
+} Contents;
+
+typedef struct {
+    void *context;
+    Status (*bucket)(void *, uint64_t name, const Spans **);
+    /* A chunk's name is its number, shifted, plus its rows: a chunk that has grown is another one. */
+    Status (*chunk)(void *, uint64_t name, const Spans **);
+    Status (*block)(void *, uint64_t number, Span *);
+} Source;
+
+typedef enum { BY_THRESHOLD, BY_CHANCE, BY_DISTANCE } RuleKind;
+
+/* When to stop probing. */
+typedef struct {
+    int kind;
+    float level;         /* the threshold, the chance to reach, or the distance to pass */
+    float margin;        /* standard errors of doubt given to an estimate */
+    float patience;      /* also go on to this multiple of the filters that the last find took */
+    size_t min_steps, max_buckets;
+    Bounds bounds;
+} Rule;
+
+typedef struct {
+    size_t k;
+    float floor;       /* the least similarity wanted */
+    bool first, traced; /* stop at the first hit; leave the shortlist as it is, without reranking */
+    const Sorted *allowed;
+    Rule rule;
+} Request;
+
+typedef struct { float similarity; uint64_t number; Span tail; } Match;
+
+typedef struct { const uint8_t *alpha, *fine; } Survivor;
+
+typedef struct {
+    const Contents *contents;
+    const Source *source;
+    const Request *request;
+    const Filters *filters;
+    const Point *query;
+    const float *unit;
+    Sieve sieve;
+    float anchor;              /* <q − mean, anchor> of the bucket being scanned */
+    float bar, keep;           /* the similarity to beat, and that less the query's own error */
+    float coarse_doubt, fine_doubt; /* margins, for each unit of an entry's mul */
+    Shortlist shortlist;
+    Buffer probed, survivors, matches;
+    size_t steps, last_find, buckets, entries, reranked;
+    bool satisfied; /* the rule ended the search, and not a lack of filters or of budget */
+    bool exhausted; /* every filter was probed */
+} Search;
+
+/* `search` comes zeroed but for its first four fields and `unit`. */
+Status search_run(Search *, Router *, size_t point);
+void search_free(Search *);
+
+void set_bar(Search *, float bar);
+Status scan_bucket(Search *, uint64_t name);
+Status rerank(Search *);
+
+#endif
