@@ -1,1 +1,45 @@
-"""streamlsf."""
+"""An embedded, crash-safe, updatable nearest-neighbour index for cosine similarity."""
+
+from streamlsf import theory
+from streamlsf.errors import (
+    ClosedError,
+    CorruptIndexError,
+    DuplicateIdError,
+    Error,
+    FormatVersionError,
+    IndexNotFoundError,
+    InvalidInputError,
+    ReadOnlyError,
+    StorageError,
+)
+from streamlsf.filters.plan import Plan
+from streamlsf.index import Index, open
+from streamlsf.results import Evaluation, Hit, Hits, Item, Report, Stats
+from streamlsf.snapshot import Snapshot
+from streamlsf.transaction import Transaction
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClosedError",
+    "CorruptIndexError",
+    "DuplicateIdError",
+    "Error",
+    "Evaluation",
+    "FormatVersionError",
+    "Hit",
+    "Hits",
+    "Index",
+    "IndexNotFoundError",
+    "InvalidInputError",
+    "Item",
+    "Plan",
+    "ReadOnlyError",
+    "Report",
+    "Snapshot",
+    "Stats",
+    "StorageError",
+    "Transaction",
+    "open",
+    "theory",
+]

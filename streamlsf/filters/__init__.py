@@ -1,0 +1,1 @@
+"""Plans, filter matrices, and how vectors are routed through them."""

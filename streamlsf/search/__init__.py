@@ -1,0 +1,1 @@
+"""Answering queries: views of a commit, stopping rules, calibration and metadata filters."""

@@ -1,0 +1,39 @@
+"""The plan that an index picks for itself."""
+
+import math
+
+from streamlsf import limits
+from streamlsf.filters.matrix import padded
+from streamlsf.filters.plan import Plan
+
+FLAT_BELOW = 4_096  # so few items are scanned faster than they are filtered
+
+_COPIES = {"fitted": 3, "gaussian": 6}
+# Scoring costs m, and scanning costs n/m: their sum is least where m grows as √n.
+_FILTERS_PER_ROOT = {"fitted": 8, "gaussian": 8}
+_LEAST_ITEMS_PER_FILTER = 48
+
+
+def flat_plan(filters: str) -> Plan:
+    """One filter, which every item and query passes."""
+    return _best_of(1, 1, filters)
+
+
+def plan_for(items: int, dim: int, filters: str) -> Plan:
+    """The query threshold is a placeholder until the filters exist."""
+    if items < FLAT_BELOW:
+        return flat_plan(filters)
+    m = min(_FILTERS_PER_ROOT[filters] * math.sqrt(items), items / _LEAST_ITEMS_PER_FILTER)
+    return _best_of(padded(int(min(m, limits.MAX_FILTER_CELLS // dim // 4))), _COPIES[filters], filters)
+
+
+def _best_of(m: int, copies: int, filters: str) -> Plan:
+    return Plan(
+        m=m,
+        eta=1,
+        update_threshold=0.0,
+        query_threshold=0.0,
+        filters=filters,
+        min_passes=copies,
+        max_passes=copies,
+    )

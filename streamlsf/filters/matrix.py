@@ -1,0 +1,167 @@
+"""The filter matrix: a rotation and m rows of 4-bit values, and the routing of vectors through it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamlsf import limits
+from streamlsf.arrays import Floats, Numbers, Octets, Offsets, lengths
+from streamlsf.errors import InvalidInputError
+from streamlsf.filters.plan import Plan
+from streamlsf.kernels import native
+
+ROTATION_ROUNDS = 3
+_PADDING, _TILE_ROWS = 64, 16
+_LEVEL_STEP = 0.3352  # of the 16 even levels that best fit a unit Gaussian
+
+
+def padded(size: int) -> int:
+    return -(-size // _PADDING) * _PADDING
+
+
+def entry_bytes(dim: int) -> int:
+    return 28 + padded(dim) // 2
+
+
+@dataclass(frozen=True)
+class Signatures:
+    """Each vector's filters, best first, one vector after another."""
+
+    filters: NDArray[np.uint32]
+    ends: Offsets
+
+    def __getitem__(self, rows: slice) -> Signatures:
+        ends = self.ends[rows]
+        start = self.ends[rows.start - 1] if rows.start else 0
+        return Signatures(self.filters[start : ends[-1]], ends - start)
+
+    def copies(self, eta: int) -> Offsets:
+        """The number of buckets that each vector belongs in, cut off just above the limit."""
+        sizes = lengths(self.ends)
+        table = [min(math.comb(size, eta), limits.MAX_COPIES + 1) for size in range(sizes.max(initial=0) + 1)]
+        return np.array(table, np.int64)[sizes]
+
+
+def buckets_of(signatures: Signatures, plan: Plan) -> tuple[Numbers, Offsets]:
+    """The name of every η-subset of the signatures, and the row that each comes from."""
+    names = np.frombuffer(
+        native.list_buckets(signatures.filters, signatures.ends, plan.eta, plan.m), np.uint64
+    )
+    return names, np.repeat(np.arange(len(signatures.ends)), signatures.copies(plan.eta))
+
+
+class FilterMatrix:
+    """The arrays are those of `Filters` in kernels.h, which says how they give a score."""
+
+    def __init__(
+        self,
+        dim: int,
+        m: int,
+        lift: float,
+        signs: Floats,
+        mean: Floats,
+        scale: Floats,
+        bias: Floats,
+        tiles: Octets,
+    ) -> None:
+        self.dim, self.m, self.lift = dim, m, lift
+        self.signs, self.mean, self.scale, self.bias, self.tiles = signs, mean, scale, bias, tiles
+        self.kernel = native.Filters(dim, m, lift, signs, mean, scale, bias, tiles)
+
+    def rotate(self, vectors: Floats) -> Floats:
+        return np.frombuffer(self.kernel.rotate(vectors), np.float32).reshape(-1, padded(self.dim))
+
+    def sign(self, units: Floats, plan: Plan) -> tuple[Signatures, Floats]:
+        """The vectors' signatures and best scores."""
+        most = min(plan.max_passes or plan.m, plan.m)
+        filters, ends, best = self.kernel.sign(units, plan.update_threshold, plan.min_passes, most)
+        signatures = Signatures(np.frombuffer(filters, np.uint32), np.frombuffer(ends, np.int64))
+        if len(too_many := np.flatnonzero(signatures.copies(plan.eta) > limits.MAX_COPIES)):
+            raise InvalidInputError(
+                f"row {too_many[0]}: the vector would be stored more than {limits.MAX_COPIES:,} times; "
+                "use a plan with max_passes"
+            )
+        return signatures, np.frombuffer(best, np.float32)
+
+    def nearest(self, units: Floats) -> NDArray[np.uint32]:
+        return np.frombuffer(self.kernel.sign(units, 0.0, 1, 1)[0], np.uint32)
+
+    def encode(self, units: Floats, numbers: Numbers, rows: Offsets, buckets: Numbers, eta: int) -> Octets:
+        entries = self.kernel.encode(units, numbers, rows, buckets, eta)
+        return np.frombuffer(entries, np.uint8).reshape(-1, entry_bytes(self.dim))
+
+    def flattened(self) -> FilterMatrix:
+        """One filter that says nothing, with the same rotation and mean."""
+        return _blank(self.dim, 1, 0.0, self.signs, self.mean)
+
+
+def _blank(dim: int, m: int, lift: float, signs: Floats, mean: Floats) -> FilterMatrix:
+    scale, bias = np.zeros((2, padded(m)), np.float32)
+    return FilterMatrix(
+        dim, m, lift, signs, mean, scale, bias, np.zeros(padded(m) * padded(dim) // 2, np.uint8)
+    )
+
+
+def random_signs(dim: int, rng: np.random.Generator) -> Floats:
+    return rng.choice(np.array([-1, 1], np.float32), (ROTATION_ROUNDS, padded(dim)))
+
+
+def flat_matrix(dim: int, signs: Floats, mean: Floats) -> FilterMatrix:
+    """`mean` is the origin that codes are taken from. It shifts no score."""
+    rotation = _blank(dim, 1, 0.0, signs, np.zeros(padded(dim), np.float32))
+    return _blank(dim, 1, 0.0, signs, rotation.rotate(mean)[0])
+
+
+def gaussian_matrix(flat: FilterMatrix, m: int, rng: np.random.Generator) -> FilterMatrix:
+    """Rows that score any unit vector as N(0, 1). They depend on no data."""
+    matrix = _blank(flat.dim, m, 0.0, flat.signs, flat.mean)
+    for rows in _chunks(matrix):
+        drawn = rng.standard_normal((rows.stop - rows.start, padded(flat.dim)), np.float32)
+        levels = _set_levels(matrix, rows, drawn)
+        matrix.scale[rows] = np.sqrt(_row_dots(drawn, drawn) / _row_dots(levels, levels))
+        matrix.bias[rows] = matrix.scale[rows] * (levels @ flat.mean)
+    return matrix
+
+
+def fitted_matrix(flat: FilterMatrix, centres: Floats) -> FilterMatrix:
+    """Rows that score √d times the cosine with each unit centre.
+
+    Only a centre's offset from the mean is rounded, so data in a narrow cone keeps its detail.
+    """
+    gain = math.sqrt(flat.dim)
+    matrix = _blank(flat.dim, len(centres), gain, flat.signs, flat.mean)
+    for rows in _chunks(matrix):
+        offsets = flat.rotate(centres[rows]) - flat.mean
+        levels = _set_levels(matrix, rows, offsets)
+        matrix.scale[rows] = (
+            gain * _row_dots(offsets, offsets) / np.maximum(_row_dots(offsets, levels), 1e-30)
+        )
+        matrix.bias[rows] = gain * (offsets @ flat.mean)
+    return matrix
+
+
+def _chunks(matrix: FilterMatrix) -> list[slice]:
+    size = padded(2**17 // matrix.dim)
+    return [slice(start, min(start + size, matrix.m)) for start in range(0, matrix.m, size)]
+
+
+def _row_dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->i", left, right)  # type: ignore[no-any-return]
+
+
+def _set_levels(matrix: FilterMatrix, rows: slice, values: Floats) -> Floats:
+    """Rounds the rows to 16 levels, packs them into their tiles, and returns the levels."""
+    count, width = values.shape
+    steps = _LEVEL_STEP * np.sqrt(_row_dots(values, values) / width)
+    codes = np.zeros((padded(count), width), np.uint8)
+    codes[:count] = np.clip(values / np.maximum(steps, 1e-30)[:, None] + 8, 0, 15)
+    quads = codes.view(np.uint32).reshape(-1, _TILE_ROWS, width // 8, 2)
+    tiles = (
+        np.ascontiguousarray((quads[..., 0] | quads[..., 1] << 4).transpose(0, 2, 1)).view(np.uint8).ravel()
+    )
+    matrix.tiles[rows.start * width // 2 :][: len(tiles)] = tiles
+    return codes[:count] - np.float32(7.5)

@@ -1,0 +1,271 @@
+"""Checks what callers pass in, and brings it into the one form that the layers below use."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamlsf import limits
+from streamlsf.arrays import Floats
+from streamlsf.errors import InvalidInputError
+from streamlsf.kernels import native
+from streamlsf.results import Id, Metadata
+
+Ids = Iterable[Id] | np.ndarray[Any, Any]
+MetadataRows = Sequence[Mapping[str, Any] | None] | None
+
+_INT64_TAG = b"\xd3"  # ids are stored as msgpack, with every integer at full width
+_INT64 = range(-(2**63), 2**63)
+
+
+@dataclass(frozen=True)
+class Batch:
+    ids: list[bytes]
+    units: Floats
+    metadata: list[Metadata | None] | None
+
+    def select(self, rows: list[int]) -> Batch:
+        metadata = self.metadata and [self.metadata[row] for row in rows]
+        return Batch([self.ids[row] for row in rows], self.units[rows], metadata)
+
+
+def batch(ids: Ids, vectors: ArrayLike, metadata: MetadataRows, dim: int) -> Batch:
+    encoded, units = encode_ids(ids), unit_vectors(vectors, dim)
+    if len(units) != len(encoded):
+        raise InvalidInputError(
+            f"got {len(encoded)} ids and {len(units)} vectors: {_unpaired(encoded, units)}"
+        )
+    return Batch(encoded, units, None if metadata is None else _metadata_rows(metadata, encoded))
+
+
+def _unpaired(ids: list[bytes], others: Any) -> str:
+    return f"row {min(len(ids), len(others))} has only one of the two"
+
+
+def encode_ids(ids: Ids) -> list[bytes]:
+    if isinstance(ids, np.ndarray):
+        if ids.ndim != 1:
+            raise InvalidInputError(f"ids must be one-dimensional, not of shape {ids.shape}")
+        if ids.dtype.kind == "i" and not np.ma.is_masked(ids):
+            packed = np.empty(len(ids), [("tag", "S1"), ("value", ">i8")])
+            packed["tag"], packed["value"] = _INT64_TAG, ids
+            return list(packed.view("V9").tolist())
+        ids = ids.tolist() if ids.dtype.kind in "iuU" else ids
+    if isinstance(ids, str | bytes | bytearray) or not isinstance(ids, Iterable):
+        raise InvalidInputError(f"ids must be a sequence, not one {type(ids).__name__}; write [{ids!r:.40}]")
+    return [encode_id(value, row) for row, value in enumerate(ids)]
+
+
+def encode_id(value: object, row: int) -> bytes:
+    if isinstance(value, str):
+        if len(utf8(value, f"row {row}: the id")) > limits.MAX_ID_BYTES:
+            raise InvalidInputError(f"row {row}: the id is longer than {limits.MAX_ID_BYTES:,} UTF-8 bytes")
+        return bytes(msgpack.packb(value))
+    if not is_integer(value):
+        raise InvalidInputError(
+            f"row {row}: an id is an int or a str, not {type(value).__name__} {value!r:.40}"
+        )
+    try:
+        return _INT64_TAG + int(value).to_bytes(8, signed=True)  # type: ignore[call-overload, no-any-return]
+    except OverflowError:
+        raise InvalidInputError(
+            f"row {row}: the id does not fit a signed 64-bit integer; use a str"
+        ) from None
+
+
+def decode_ids(concatenated: bytes, count: int) -> list[Id]:
+    return msgpack.unpackb(b"\xdd" + count.to_bytes(4) + concatenated)  # type: ignore[no-any-return]
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64)
+
+
+def utf8(text: str, what: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        raise InvalidInputError(f"{what} holds a lone surrogate, which UTF-8 cannot store") from None
+
+
+def unit_vectors(vectors: ArrayLike, dim: int) -> Floats:
+    """A float32 copy of shape (n, dim), with rows of unit length."""
+    array = _numeric(vectors, dim)
+    if array.shape == (0,):
+        array = array.reshape(0, dim)
+    if array.ndim != 2:
+        hint = "; put a single vector in a list" if array.ndim == 1 else ""
+        raise InvalidInputError(f"vectors must have shape (n, {dim}), not {array.shape}{hint}")
+    if array.shape[1] != dim:
+        raise InvalidInputError(f"row 0: the vector has dimension {array.shape[1]}, the index {dim}")
+    return np.frombuffer(_normalized(array, "row {}: the vector"), np.float32).reshape(-1, dim)
+
+
+def unit_query(query: ArrayLike, dim: int) -> bytes:
+    if type(query) is np.ndarray and query.dtype == np.float32 and query.shape == (dim,):
+        flags = query.flags
+        if flags.c_contiguous and flags.aligned and type(unit := native.normalize(query, dim)) is bytes:
+            return unit
+    array = _numeric(query, dim)
+    if array.shape not in ((dim,), (1, dim)):
+        hint = "; search_many takes several queries" if array.shape[1:] == (dim,) else ""
+        raise InvalidInputError(f"the query must have shape ({dim},), not {array.shape}{hint}")
+    return _normalized(array.reshape(1, dim), "the query")
+
+
+def _numeric(vectors: Any, dim: int) -> np.ndarray[Any, Any]:
+    if np.ma.is_masked(vectors):
+        raise InvalidInputError(f"row {np.argwhere(vectors.mask)[0, 0]}: a value is masked")
+    try:
+        array = np.asarray(vectors)
+        if array.dtype == object:  # such as a pandas column of arrays, or integers beyond 64 bits
+            array = np.array(array.tolist())
+        if array.dtype == object and all(isinstance(value, int | float) for value in array.flat):
+            array = array.astype(np.float64)
+        if array.dtype.kind in "biuf":
+            return array
+    except (ValueError, TypeError, OverflowError):
+        pass
+    for row, vector in enumerate(
+        vectors if isinstance(vectors, list | tuple | np.ndarray) and np.iterable(vectors) else ()
+    ):
+        if not isinstance(vector, list | tuple | np.ndarray) or not np.iterable(vector):
+            if not _is_real(vector):
+                raise InvalidInputError(f"row {row}: expected numbers, got {vector!r:.40}")
+        elif len(vector) != dim:
+            raise InvalidInputError(f"row {row}: the vector has dimension {len(vector)}, the index {dim}")
+        elif not all(map(_is_real, vector)):
+            raise InvalidInputError(f"row {row}: the vector holds something that is not a real number")
+    raise InvalidInputError(f"vectors must be an array of real numbers, {dim} to a row")
+
+
+def _is_real(value: object) -> bool:
+    return is_integer(value) or isinstance(value, float | np.floating)
+
+
+def _normalized(array: np.ndarray[Any, Any], subject: str) -> bytes:
+    scaled = array
+    with np.errstate(all="ignore"):
+        if array.dtype.kind == "f" and array.dtype.itemsize > 4:
+            # Bring each row into float32's range by a power of two, which changes no digit.
+            exponents = np.frexp(np.abs(array).max(axis=1, keepdims=True))[1]
+            scaled = np.ldexp(array, np.where(np.abs(exponents) > 30, -exponents, 0))
+        result = native.normalize(np.require(scaled, np.float32, ("C", "A")), array.shape[1])
+    if isinstance(result, int):
+        fault = (
+            "is zero, so it has no direction" if np.isfinite(array[result]).all() else "holds NaN or infinity"
+        )
+        raise InvalidInputError(f"{subject.format(result)} {fault}")
+    return result
+
+
+def _metadata_rows(metadata: Any, ids: list[bytes]) -> list[Metadata | None]:
+    if isinstance(metadata, Mapping | str | bytes | Set) or not isinstance(metadata, Iterable):
+        raise InvalidInputError(
+            f"metadata must be a list with a dict or None for each id, not {type(metadata).__name__}"
+        )
+    rows = list(metadata)
+    if len(rows) != len(ids):
+        raise InvalidInputError(f"got {len(ids)} ids and {len(rows)} metadata: {_unpaired(ids, rows)}")
+    for row, value in enumerate(rows):
+        if value is not None and not isinstance(value, Mapping):
+            raise InvalidInputError(f"row {row}: metadata must be a dict or None, not {type(value).__name__}")
+        rows[row] = storable(value, f"row {row}: the metadata")
+    return rows
+
+
+def storable(value: object, what: str) -> Any:
+    """A copy in plain Python values that msgpack stores and gives back equal."""
+    room = [limits.MAX_METADATA_BYTES]  # counted while walking, so that a huge value is refused early
+
+    def plain(value: Any, depth: int) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            if value.dtype.kind in "mM":
+                raise InvalidInputError(f"{what} holds a NumPy time; store it as a number or an ISO string")
+            room[0] -= value.size if value.size > room[0] else 0
+            value = value.tolist() if room[0] >= 0 else None
+        room[0] -= 1
+        if isinstance(value, str):
+            room[0] -= len(value) if value.isascii() else len(utf8(value, what))
+        elif isinstance(value, bytes | bytearray):
+            room[0] -= len(value := bytes(value))
+        if room[0] < 0:
+            raise InvalidInputError(f"{what} is larger than the limit of {limits.MAX_METADATA_BYTES:,} bytes")
+        if isinstance(value, int) and not _INT64.start <= value < 2**64:
+            raise InvalidInputError(f"{what} holds an integer beyond 64 bits; store it as a str")
+        if value is None or isinstance(value, str | int | float | bytes):
+            return value
+        if depth >= limits.MAX_NESTING:
+            raise InvalidInputError(f"{what} nests deeper than the limit of {limits.MAX_NESTING} levels")
+        if isinstance(value, list | tuple):
+            return [plain(element, depth + 1) for element in value]
+        if not isinstance(value, Mapping):
+            raise InvalidInputError(
+                f"{what} holds a {type(value).__name__}; use None, bool, int, float, str, bytes, list or dict"
+            )
+        for key in value:
+            if not isinstance(key, str):
+                raise InvalidInputError(f"{what} has the key {key!r:.40}; keys must be str")
+        return {plain(key, depth): plain(element, depth + 1) for key, element in value.items()}
+
+    return plain(value, 0)
+
+
+def whole_number(name: str, value: Any, most: int) -> int:
+    if not is_integer(value) or not 1 <= value <= most:
+        raise InvalidInputError(f"{name} must be an integer from 1 to {most:,}, not {value!r:.40}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+    if not _is_real(value) or not max(least, -1e30) <= value <= min(most, 1e30):
+        span = f"from {least:g} to {most:g}" if math.isfinite(least) else "that is finite"
+        raise InvalidInputError(f"{name} must be a number {span}, not {value!r:.40}")
+    return float(value)
+
+
+def similarity_floor(min_similarity: Any) -> float:
+    """At 1, a little lower: rounding may leave a vector's cosine with itself just short of it."""
+    return min(real_number("min_similarity", min_similarity, -1, 1), 1 - 2e-6)
+
+
+def folder_path(path: Any) -> Path:
+    name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise InvalidInputError(f"the path must be a str or PathLike that names a folder, not {path!r:.80}")
+    return Path(os.path.realpath(name))
+
+
+def dtype_name(dtype: Any) -> object:
+    return np.dtype(dtype).name if isinstance(dtype, np.dtype) or dtype in (np.float16, np.float32) else dtype
+
+
+def recall_target(value: Any) -> float:
+    if value is None:
+        return 0.95
+    if not (type(value) is float or _is_real(value)) or not 0 < value <= 1:
+        raise InvalidInputError(f"recall must be above 0 and at most 1, not {value!r:.40}")
+    return float(value)
+
+
+def checkpoint_name(name: object) -> bytes:
+    if not isinstance(name, str) or len(encoded := utf8(name, "the name")) > limits.MAX_CHECKPOINT_NAME_BYTES:
+        raise InvalidInputError(
+            f"a checkpoint's name is a str of up to {limits.MAX_CHECKPOINT_NAME_BYTES} bytes, "
+            f"not {name!r:.40}"
+        )
+    return encoded
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InvalidInputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r:.40}")
+    return value

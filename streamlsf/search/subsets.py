@@ -1,0 +1,86 @@
+"""Codes of the items that match a repeated, selective filter, gathered into one bucket in memory.
+
+Scanning them is fast, and finds the matches wherever they lie.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamlsf.arrays import NO_NUMBERS, Numbers
+from streamlsf.filters.matrix import FilterMatrix, entry_bytes, padded
+from streamlsf.kernels import native
+from streamlsf.search.view import View
+from streamlsf.storage import items
+from streamlsf.storage.buckets import page_capacity
+from streamlsf.storage.values import Txn
+
+_MEMORY_BYTES = 32 * 2**20  # for all of an index's subsets in one process
+_USES_BEFORE_GATHERING = 2
+_REMEMBERED_FILTERS = 1024
+_BATCH_BYTES = 2**22
+
+
+class Subset:
+    """Holds every match numbered below `upto`. It may hold deleted ones too: queries pass what is allowed."""
+
+    def __init__(self, txn: Txn, view: View, allowed: Numbers, earlier: Subset | None) -> None:
+        state, flat = view.state, earlier.flat if earlier else view.matrix.flattened()
+        self.flat: FilterMatrix = flat
+        self.upto, self.generation = state.next_number, state.serving.number
+        self.pages: list[bytes] = list(earlier.pages) if earlier else []
+        added = allowed[allowed.searchsorted(np.uint64(earlier.upto)) :] if earlier else allowed
+        self.count: int = len(added) + (earlier.count if earlier else 0)
+        width, step = padded(state.dim), max(1, _BATCH_BYTES // state.vector_bytes)
+        for start in range(0, len(added), step):
+            rows = items.take_records(txn, state, added[start : start + step])
+            units, zeros = items.as_units(state, rows.heads), np.zeros(len(rows), np.uint64)
+            entries = flat.encode(units, rows.numbers, np.arange(len(rows)), zeros, 1)
+            last = self.pages[-1:]
+            updated = native.update_pages(last, entries, NO_NUMBERS, width, page_capacity(state.dim))
+            self.pages[len(self.pages) - len(last) :] = [page or last[0] for page in updated]
+        self.commit = view.commit or 0
+        # The shelves only point at the pages, which this object keeps alive.
+        shelves = native.Shelf(1, 2**30, 0, width), native.Shelf(1, 0, 0, 0)
+        self.searcher = native.Searcher(flat.kernel, 1, state.dtype == "float16", *shelves, [], 0, 1, [])
+
+    def serves(self, view: View) -> bool:
+        """An older snapshot may hold matches that were deleted before they could be gathered."""
+        return (view.commit or 0) >= self.commit and view.state.serving.number == self.generation
+
+
+class SubsetFetcher:
+    def __init__(self, subset: Subset, stored: native.Fetcher) -> None:
+        self._subset, self.block, self.chunk = subset, stored.block, stored.chunk
+
+    def bucket(self, name: int, /) -> list[bytes]:
+        return self._subset.pages
+
+
+def subset_for(txn: Txn, view: View, key: bytes, allowed: Numbers, uses: int) -> Subset | None:
+    size = entry_bytes(view.state.dim) + padded(view.state.dim) // 8
+    if view.commit is None or len(allowed) * size > _MEMORY_BYTES // 2:
+        return None
+    cache: dict[bytes, Subset | int] = view.environment.cache.setdefault("subsets", {})
+    known = cache.pop(key, 0)  # put back last, so that the least recently used comes first
+    if isinstance(known, int) and known + uses <= _USES_BEFORE_GATHERING:
+        cache[key] = known + uses
+        subset = None
+    elif isinstance(known, Subset) and known.serves(view) and known.upto == view.state.next_number:
+        cache[key] = known
+        return known
+    else:
+        fresh = isinstance(known, Subset) and known.serves(view) and known.count <= 2 * len(allowed)
+        subset = cache[key] = Subset(
+            txn, view, allowed, known if fresh and isinstance(known, Subset) else None
+        )
+    _evict(cache, size)
+    return subset
+
+
+def _evict(cache: dict[bytes, Subset | int], entry_size: int) -> None:
+    held = 0
+    for count, (key, value) in enumerate(reversed(list(cache.items()))):
+        held += len(key) + (value.count * entry_size if isinstance(value, Subset) else 0)
+        if held > _MEMORY_BYTES or count >= _REMEMBERED_FILTERS:
+            cache.pop(key, None)

@@ -1,0 +1,74 @@
+"""Reads on one unchanging state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self, TypeVar
+
+from streamlsf.errors import CorruptIndexError
+from streamlsf.reads import Reads
+from streamlsf.search.view import View, view_of
+from streamlsf.storage.data_file import raise_ours
+from streamlsf.storage.environment import Session
+from streamlsf.upkeep.commits import Committer
+
+T = TypeVar("T")
+
+
+def begin_reading(handle: Committer, session: Session, prepare: Callable[[Session], T]) -> T:
+    """Begins the session on the latest commit. `prepare` maps the filter files that it will need."""
+    environment = handle.environment
+    while True:
+        handle.check_open()
+        environment.begin_read(session)
+        handle.check_open()
+        try:
+            return prepare(session)
+        except CorruptIndexError:
+            # A writer may have switched generations, and removed the old file, in this very moment.
+            if environment.last_commit() == session.txn.id():
+                raise
+            session.end()
+
+
+class Snapshot(Reads):
+    """Close it soon: while it is open, the space that writers free cannot be used again."""
+
+    def __init__(self, index: Reads, handle: Committer) -> None:
+        self._index, self._handle, self._dim = (
+            index,
+            handle,
+            index.dim,
+        )  # the index must not be collected first
+        self._session = Session(handle.environment, handle)
+        try:
+            with self._session.lock:
+                self._view: View = begin_reading(handle, self._session, view_of)
+        except BaseException as problem:
+            self.close()
+            raise_ours(problem, handle.environment.path)
+
+    def close(self) -> None:
+        self._session.end()
+
+    __del__ = close
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _read(self, action: Callable[..., T], *arguments: Any) -> T:
+        with self._session.lock:
+            try:
+                return action(self._session.txn, self._view, *arguments)
+            except BaseException as problem:
+                raise_ours(problem, self._handle.environment.path)
+
+    def _held_still(self) -> AbstractContextManager[Reads]:
+        return nullcontext(self)
+
+    def _upkeep_error(self) -> str | None:
+        return self._handle.upkeep_error

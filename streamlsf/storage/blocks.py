@@ -1,0 +1,176 @@
+"""Rows by item number, packed into blocks. A block's key is its last number.
+
+One LMDB value per row would waste a quarter to a half of each page at common dimensions.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from streamlsf.arrays import NO_NUMBERS, Numbers, Offsets, joined
+from streamlsf.kernels import native
+from streamlsf.storage.values import FOUR_PAGES, Txn, walk
+
+_ROW_OVERHEAD = 16
+_GROUP_BYTES = 2**21  # of blocks handed over at a time
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Each row has a head of the table's fixed size, and a tail of any size."""
+
+    numbers: Numbers
+    heads: bytes
+    tails: bytes
+    ends: Offsets
+
+    @classmethod
+    def of(cls, numbers: Numbers, heads: bytes, tails: list[bytes]) -> Rows:
+        return cls(
+            numbers, heads, b"".join(tails), np.cumsum(np.fromiter(map(len, tails), np.int64, len(tails)))
+        )
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __add__(self, later: Rows) -> Rows:
+        ends = np.concatenate([self.ends, later.ends + len(self.tails)])
+        return Rows(
+            joined([self.numbers, later.numbers]), self.heads + later.heads, self.tails + later.tails, ends
+        )
+
+    def split_tails(self) -> list[bytes]:
+        return [self.tails[start:end] for start, end in pairwise([0, *self.ends.tolist()])]
+
+
+class BlockTable:
+    def __init__(self, prefix: bytes, head_bytes: int) -> None:
+        self.prefix, self.head_bytes = prefix, head_bytes
+        self.block_bytes = FOUR_PAGES
+        while self.block_bytes < 5 * (head_bytes + 2 * _ROW_OVERHEAD):
+            self.block_bytes = 2 * self.block_bytes + 16
+
+    def append(self, txn: Txn, rows: Rows) -> None:
+        """The rows' numbers are above all stored ones."""
+        if not len(rows):
+            return
+        cursor = txn.cursor()
+        found = cursor.prev() if cursor.set_range(self.prefix + b"\xff" * 9) else cursor.last()
+        if found and cursor.key()[: len(self.prefix)] == self.prefix:
+            room = self.block_bytes - len(cursor.value())
+            if room >= _ROW_OVERHEAD + self.head_bytes + rows.ends[0]:
+                try:
+                    rows = self.unpack([cursor.value()], NO_NUMBERS, inside=False) + rows
+                except native.DamagedError:
+                    pass  # leave the block for `verify` to name; new rows need not suffer for it
+                else:
+                    cursor.delete()
+        self._put(txn, rows)
+
+    def take(self, txn: Txn, numbers: Numbers) -> Rows:
+        """The rows that exist among the sorted numbers."""
+        blocks = [block for group in self.blocks_holding(txn, numbers) for block in group]
+        return self.unpack(blocks, numbers, inside=True)
+
+    def read(self, txn: Txn, start: int, most: int, skipped: Numbers) -> tuple[Rows, int | None]:
+        """About `most` rows numbered from `start` on, and where to go on from, if anywhere."""
+        blocks, count, size, following = [], 0, 0, None
+        for key, block in walk(txn, self.prefix, start.to_bytes(8)):
+            blocks.append(block)
+            count += int.from_bytes(block[:4], "little")
+            size += len(block)
+            if count >= most or size >= 32 * _GROUP_BYTES:
+                following = int.from_bytes(key[-8:]) + 1
+                break
+        if blocks:
+            earlier = _numbers_of(blocks[0])
+            skipped = joined([earlier[earlier < start], skipped[skipped.searchsorted(np.uint64(start)) :]])
+        return self.unpack(blocks, skipped, inside=False), following
+
+    def read_all(self, txn: Txn, skipped: Numbers) -> Iterator[Rows]:
+        for group in self.all_blocks(txn):
+            yield self.unpack(group, skipped, inside=False)
+
+    def numbers(self, txn: Txn) -> Numbers:
+        return joined([_numbers_of(block) for _, block in walk(txn, self.prefix)])
+
+    def all_blocks(self, txn: Txn) -> Iterator[list[memoryview]]:
+        return _grouped(block for _, block in walk(txn, self.prefix))
+
+    def blocks_holding(self, txn: Txn, numbers: Numbers) -> Iterator[list[memoryview]]:
+        return _grouped(block for _, block in self._seek_each(txn, numbers.tolist()))
+
+    def purge(self, txn: Txn, dead: Numbers, start: int, stop: int, byte_budget: float) -> int:
+        """Rewrites the blocks that hold dead numbers from start to stop, and returns how far it came."""
+        targets = dead[(dead >= start) & (dead < stop)].tolist()
+        cursor, last = txn.cursor(), -1
+        run: list[tuple[int, memoryview]] = []
+        runs: list[list[tuple[int, memoryview]]] = []
+        for number, block in self._seek_each(txn, targets):
+            # Neighbours are packed together, and a small block between them is taken along.
+            cursor.set_range(self._key(last + 1))
+            following = int.from_bytes(cursor.key()[-8:])
+            if run and following != number and len(cursor.value()) < self.block_bytes // 2:
+                run.append((following, cursor.value()))
+                cursor.next()
+                following = int.from_bytes(cursor.key()[-8:])
+            if not run or following != number:
+                runs.append(run := [])
+            run.append((number, block))
+            last, byte_budget = number, byte_budget - len(block)
+            if byte_budget <= 0:
+                stop = number + 1
+                break
+        # A write ends the life of every view, so all are read first.
+        kept = [self.unpack([block for _, block in run], dead, inside=False) for run in runs]
+        for run, rows in zip(runs, kept, strict=True):
+            for number, _ in run:
+                txn.delete(self._key(number))
+            self._put(txn, rows)
+        return stop
+
+    def unpack(self, blocks: list[memoryview], numbers: Numbers, *, inside: bool) -> Rows:
+        found, heads, tails, ends = native.unpack_blocks(blocks, numbers, inside, self.head_bytes)
+        return Rows(np.frombuffer(found, np.uint64), heads, tails, np.frombuffer(ends, np.int64))
+
+    def _key(self, number: int) -> bytes:
+        return self.prefix + number.to_bytes(8)
+
+    def _put(self, txn: Txn, rows: Rows) -> None:
+        for last, block in native.pack_blocks(
+            rows.numbers, rows.heads, rows.tails, rows.ends, self.block_bytes
+        ):
+            txn.put(self._key(last), block)
+
+    def _seek_each(self, txn: Txn, numbers: list[int]) -> Iterator[tuple[int, memoryview]]:
+        cursor, at, prefix = txn.cursor(), 0, self.prefix
+        while at < len(numbers) and cursor.set_range(prefix + numbers[at].to_bytes(8)):
+            key = cursor.key()
+            if key[:-8] != prefix:
+                return
+            last = int.from_bytes(key[-8:])
+            yield last, cursor.value()
+            at = bisect_right(numbers, last, at + 1)
+
+
+def _numbers_of(block: memoryview) -> Numbers:
+    count = int.from_bytes(block[:4], "little")
+    if 4 + count * _ROW_OVERHEAD > len(block):
+        raise native.DamagedError("a block of rows has the wrong length")
+    return np.frombuffer(block, np.uint64, count, 4)
+
+
+def _grouped(blocks: Iterator[memoryview]) -> Iterator[list[memoryview]]:
+    group, size = [], 0
+    for block in blocks:
+        group.append(block)
+        if (size := size + len(block)) >= _GROUP_BYTES:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group

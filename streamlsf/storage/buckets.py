@@ -1,0 +1,111 @@
+"""One generation's entries: bucket pages, and the log of entries that wait to be folded into them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamlsf.arrays import Numbers, Octets
+from streamlsf.filters.matrix import entry_bytes, padded
+from streamlsf.kernels import native
+from streamlsf.storage import keys
+from streamlsf.storage.state import Generation
+from streamlsf.storage.tape import Tape
+from streamlsf.storage.values import FOUR_PAGES, Txn, walk
+
+
+def page_capacity(dim: int) -> int:
+    """Entries in a page: what fits 16 KB, or the least multiple of that which holds a sign block."""
+    size = FOUR_PAGES
+    while (capacity := native.page_count(size, padded(dim))) < 16:
+        size += FOUR_PAGES + 16
+    return capacity
+
+
+class Buckets:
+    """A bucket is a run of pages, numbered from 0. All but the last are full."""
+
+    def __init__(self, generation: int, dim: int) -> None:
+        self.prefix = keys.of_generation(generation, keys.BUCKETS)
+        self.width, self.capacity = padded(dim), page_capacity(dim)
+        self.full_page_bytes = native.page_size(self.capacity, self.width)
+        self.log_entries = Tape(keys.of_generation(generation, keys.LOG_ENTRIES), entry_bytes(dim), "the log")
+        self.log_buckets = Tape(keys.of_generation(generation, keys.LOG_BUCKETS), 8, "the log's buckets")
+
+    def log(self, txn: Txn, generation: Generation, names: Numbers, entries: Octets) -> None:
+        order = np.argsort(names)  # so that a query or a fold finds a bucket's entries close together
+        self.log_buckets.append(txn, generation.log_end, names[order])
+        generation.log_end = self.log_entries.append(txn, generation.log_end, entries[order])
+
+    def drop_log(self, txn: Txn, generation: Generation, stop: int) -> None:
+        self.log_buckets.drop(txn, generation.log_start, stop)
+        self.log_entries.drop(txn, generation.log_start, stop)
+        generation.log_start = stop
+
+    def pages(self, txn: Txn, name: int) -> list[memoryview]:
+        prefix = self.prefix + name.to_bytes(8)
+        pages: list[memoryview] = []
+        while (page := txn.get(prefix + len(pages).to_bytes(4))) is not None:
+            pages.append(page)
+            if len(page) < self.full_page_bytes:
+                break
+        return pages
+
+    def all_pages(self, txn: Txn) -> Iterator[tuple[int, int, memoryview]]:
+        """Bucket name, page number and page."""
+        for key, page in walk(txn, self.prefix):
+            yield int.from_bytes(key[-12:-4]), int.from_bytes(key[-4:]), page
+
+    def numbers_of(self, entries: bytes | Octets) -> Numbers:
+        rows = np.frombuffer(entries, np.uint8).reshape(-1, self.log_entries.row_bytes)
+        return rows[:, 12:20].copy().view(np.uint64).ravel()
+
+    def update(self, txn: Txn, generation: Generation, name: int, added: Octets, removed: Numbers) -> int:
+        """Adds entries and removes sorted numbers. Returns the bytes written."""
+        prefix = self.prefix + name.to_bytes(8)
+        first, pages = (0, self.pages(txn, name)) if len(removed) else self._last_page(txn, prefix)
+        before = self._size(first + len(pages), pages[-1]) if pages else 0
+        updated = native.update_pages(pages, added, removed, self.width, self.capacity)
+        after = self._size(first + len(updated), updated[-1] or pages[len(updated) - 1]) if updated else 0
+        written = 0
+        for number, page in enumerate(updated, first):
+            if page is not None:
+                txn.put(prefix + number.to_bytes(4), page)
+                written += len(page)
+        for number in range(first + len(updated), first + len(pages)):
+            txn.delete(prefix + number.to_bytes(4))
+        generation.buckets += bool(after) - bool(before)
+        generation.entries += after - before
+        generation.squared_sizes += after**2 - before**2
+        generation.page_epoch += 1
+        return written
+
+    def _size(self, pages: int, last: bytes | memoryview) -> int:
+        return (pages - 1) * self.capacity + int.from_bytes(last[:4], "little")
+
+    def _last_page(self, txn: Txn, prefix: bytes) -> tuple[int, list[memoryview]]:
+        cursor = txn.cursor()
+        cursor.set_range(prefix + b"\xff" * 5)  # the state record, if nothing else, comes after
+        if cursor.prev() and (key := cursor.key())[:-4] == prefix:
+            return int.from_bytes(key[-4:]), [cursor.value()]
+        return 0, []
+
+
+class Fetcher:
+    """What the kernel asks for during a query."""
+
+    __slots__ = ("_buckets", "_cursor", "_txn")
+
+    def __init__(self, txn: Txn, buckets: Buckets) -> None:
+        self._txn, self._buckets, self._cursor = txn, buckets, txn.cursor()
+
+    def bucket(self, name: int, /) -> list[memoryview]:
+        return self._buckets.pages(self._txn, name)
+
+    def chunk(self, number: int, /) -> list[memoryview | bytes]:
+        return [self._txn.get(self._buckets.log_entries.key(number), b"")]
+
+    def block(self, number: int, /) -> memoryview:
+        self._cursor.set_range(keys.RECORDS + number.to_bytes(8))
+        return self._cursor.value()  # the kernel checks that the item is in it

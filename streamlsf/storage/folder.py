@@ -1,0 +1,197 @@
+"""The index's folder: its marker, its lock, and files that are whole after any crash."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from streamlsf.errors import (
+    CorruptIndexError,
+    FormatVersionError,
+    IndexNotFoundError,
+    InvalidInputError,
+    StorageError,
+)
+
+FORMAT_VERSION = 1
+MARKER = "streamlsf-format"
+DATA_FILE = "data.mdb"
+LOCK_FILE = "lock.mdb"
+UNFINISHED = ".unfinished"  # ends the name of a file until it is whole
+FILTER_FILE = re.compile(r"filters-(\d+)\.bin")
+
+_HARMLESS = {"lost+found", ".DS_Store"}  # what file systems put into a folder that is empty to its user
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[int]:
+    """Yields a descriptor to write to. The file appears whole and synced, or not at all."""
+    unfinished = path.with_name(path.name + UNFINISHED)
+    try:
+        with unfinished.open("wb", buffering=0) as file:
+            yield file.fileno()
+            os.fsync(file.fileno())
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+def write_file(path: Path, parts: Iterable[bytes | memoryview]) -> None:
+    with replacing(path) as descriptor, open(descriptor, "wb", closefd=False) as file:
+        file.writelines(parts)
+
+
+def size_of(folder: Path) -> int:
+    total = 0
+    for entry in os.scandir(folder):
+        try:
+            total += entry.stat().st_size
+        except FileNotFoundError:  # a writer has just removed it
+            continue
+    return total
+
+
+class FolderLock:
+    """Shared by every process that has the index open; exclusive for creating and compacting it.
+
+    It is on the folder, because closing any descriptor of LMDB's lock file would drop LMDB's locks.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        try:
+            self._descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        except FileNotFoundError:
+            raise _not_found(folder) from None
+        except NotADirectoryError:
+            raise InvalidInputError(f"{folder} is not a folder, and an index is one") from None
+
+    def share(self) -> None:
+        fcntl.flock(self._descriptor, fcntl.LOCK_SH)
+
+    def try_exclusive(self) -> bool:
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+            return False
+        return True
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+def _not_found(folder: Path) -> IndexNotFoundError:
+    return IndexNotFoundError(f"there is no index at {folder}; to create one, open it for writing with dim=")
+
+
+def holds_index(folder: Path) -> bool:
+    """False for a folder that is empty or whose creation broke off. Anything else raises."""
+    names = set(os.listdir(folder)) - _HARMLESS
+    if MARKER in names:
+        _check_version(folder)
+        return True
+    ours = {name for name in names if _is_ours(name)}
+    if MARKER + UNFINISHED not in names and any(map(FILTER_FILE.fullmatch, names)):
+        raise CorruptIndexError(f"{folder / MARKER} is missing; restore it from a backup")
+    if foreign := sorted(names - ours if MARKER + UNFINISHED in names else names):
+        raise InvalidInputError(
+            f"{folder} is not an index and holds other files ({foreign[0]}); use an empty folder"
+        )
+    return False
+
+
+def _is_ours(name: str) -> bool:
+    name = name.removesuffix(UNFINISHED)
+    return name in (MARKER, DATA_FILE, LOCK_FILE) or bool(FILTER_FILE.fullmatch(name))
+
+
+def _check_version(folder: Path) -> None:
+    with (folder / MARKER).open("rb") as file:
+        found = re.fullmatch(rb"streamlsf format (\d+)\s*", file.read(64))
+    if not found:
+        raise CorruptIndexError(f"{folder / MARKER} is damaged; restore it from a backup")
+    if int(found[1]) != FORMAT_VERSION:
+        raise FormatVersionError(
+            f"{folder} has format {int(found[1])} and this release reads format {FORMAT_VERSION}; "
+            "upgrade streamlsf"
+        )
+
+
+def _make_folders(folder: Path) -> None:
+    if not folder.exists():
+        _make_folders(folder.parent)
+        folder.mkdir(exist_ok=True)
+        sync_folder(folder.parent)
+
+
+def _remove_own_files(folder: Path) -> None:
+    # The unfinished marker goes last: it is what says that the other files may go.
+    for name in sorted(filter(_is_ours, os.listdir(folder)), key=lambda name: name.startswith(MARKER)):
+        (folder / name).unlink()
+
+
+def _create(folder: Path, fill: Callable[[], None]) -> None:
+    """The marker comes first as unfinished, and takes its name once all else is on disk."""
+    _remove_own_files(folder)
+    with replacing(folder / MARKER) as descriptor:
+        try:
+            os.write(descriptor, b"streamlsf format %d\n" % FORMAT_VERSION)
+            sync_folder(folder)
+            fill()
+            sync_folder(folder)
+        except BaseException:
+            _remove_own_files(folder)
+            raise
+
+
+def claim(folder: Path, fill: Callable[[], None] | None) -> tuple[FolderLock, bool]:
+    """Takes the shared lock on an index. With `fill`, creates a missing one, and says if it did."""
+    if fill:
+        try:
+            _make_folders(folder)
+        except NotADirectoryError:
+            raise InvalidInputError(f"{folder} lies under a file, and an index is a folder") from None
+    lock = FolderLock(folder)
+    try:
+        while True:
+            lock.share()
+            if holds_index(folder):
+                return lock, False
+            if not fill:
+                raise _not_found(folder)
+            if not lock.try_exclusive():
+                time.sleep(0.001 + os.urandom(1)[0] / 25_000)  # another creator is racing us
+            elif not holds_index(folder):
+                _create(folder, fill)
+                lock.share()
+                return lock, True
+    except BaseException:
+        lock.close()
+        raise
+
+
+@contextmanager
+def exclusively(folder: Path) -> Iterator[None]:
+    lock, _ = claim(folder, None)
+    try:
+        if not lock.try_exclusive():
+            raise StorageError(
+                f"{folder} is open, in this or another process; close every handle and try again"
+            )
+        yield
+    finally:
+        lock.close()

@@ -1,0 +1,108 @@
+"""The one record that says what the index is and how far each job has come. Every commit rewrites it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from streamlsf.filters.plan import Plan
+from streamlsf.kernels import native
+from streamlsf.storage import keys
+from streamlsf.storage.values import Txn, get_packed, put_packed
+
+
+@dataclass
+class Generation:
+    """A plan, its filter file and its buckets."""
+
+    number: int
+    plan: Plan
+    stage: str  # "fitting", "routing", "calibrating", "catching up" or "serving"
+    file_checksum: int = 0
+    damaged: bool = False  # being replaced, so upkeep leaves it alone
+    samples_fitted: int = 0
+    routed: int = 0  # while it is built, it holds the items numbered below this
+    routed_items: int = 0
+
+    log_start: int = 0
+    log_end: int = 0
+    deletes_folded: int = 0  # a position among the deleted numbers
+    fold: list[int] | None = None  # under way: log position and deleted position to reach, next bucket
+    folded_early: int = 0  # entries that the fold under way has put into buckets
+    page_epoch: int = 0  # goes up whenever a bucket page is written
+
+    buckets: int = 0
+    entries: int = 0  # in buckets
+    squared_sizes: float = 0.0
+
+    # How it suited the data when it was built, and how far that has changed.
+    born_items: int = 0
+    born_changes: int = 0
+    born_crowding: float = 0.0
+    distance_sum: float = 0.0  # of 1 − cosine with the best filter, over items left out of k-means
+    distance_count: int = 0
+    drift: float = 0.0  # running mean of newer items' excess over that distance, as a share of it
+
+    calibration: bytes = b""
+    calibrated_changes: int = 0
+    trials: int = 0  # queries tried by a calibration under way
+
+    @property
+    def pending(self) -> int:
+        return self.log_end - self.log_start
+
+    @property
+    def crowding(self) -> float:
+        """The size of the average entry's bucket, over its size if all filters drew evenly."""
+        cells = self.plan.m if self.plan.eta == 1 else self.buckets
+        return self.squared_sizes * cells / self.entries**2 if self.entries else 1.0
+
+
+@dataclass
+class State:
+    dim: int
+    dtype: str
+    filters: str
+    pinned: Plan | None  # the user's plan; None lets the index choose
+    serving: Generation
+    building: Generation | None = None
+    retired: list[int] = field(default_factory=list)
+    next_generation: int = 1
+
+    count: int = 0
+    next_number: int = 0
+    deleted_start: int = 0  # the deleted numbers before this position have left no trace
+    deleted_end: int = 0
+    sweep: list[int] | None = None  # under way: deleted position to reach, next item number
+
+    @property
+    def changes(self) -> int:
+        return self.next_number + self.deleted_end
+
+    @property
+    def vector_bytes(self) -> int:
+        return self.dim * (2 if self.dtype == "float16" else 4)
+
+    @property
+    def generations(self) -> list[Generation]:
+        return [self.serving, self.building] if self.building else [self.serving]
+
+
+def load_state(txn: Txn) -> State:
+    fields = get_packed(txn, keys.STATE, "the state record")
+    if fields is None:
+        raise native.DamagedError("the state record is missing")
+    for name in ("serving", "building"):
+        if generation := fields[name]:
+            fields[name] = Generation(**generation | {"plan": Plan(**generation["plan"])})
+    return State(**fields | {"pinned": fields["pinned"] and Plan(**fields["pinned"])})
+
+
+def save_state(txn: Txn, state: State) -> None:
+    put_packed(txn, keys.STATE, _plain(state))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, State | Generation | Plan):
+        return {name: _plain(part) for name, part in vars(value).items()}
+    return value

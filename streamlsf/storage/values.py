@@ -1,0 +1,76 @@
+"""Checksummed values, and walks over ranges of keys."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import msgpack
+
+from streamlsf.kernels import native
+
+if TYPE_CHECKING:
+    import lmdb
+
+Txn: TypeAlias = "lmdb.Transaction[memoryview]"
+
+# LMDB gives a large value whole pages, after a header of 16 bytes.
+ONE_PAGE = 4096 - 16
+FOUR_PAGES = 4 * 4096 - 16
+CHECKSUM_BYTES = 4
+
+
+def sealed(data: bytes | memoryview, key: bytes = b"") -> bytes:
+    """With a key, the checksum covers it too."""
+    return b"".join((data, native.checksum(data, native.checksum(key)).to_bytes(CHECKSUM_BYTES, "little")))
+
+
+def unsealed(value: memoryview | None, what: str, key: bytes = b"") -> memoryview:
+    if value is None:
+        raise native.DamagedError(f"{what} is missing")
+    data, stored = value[:-CHECKSUM_BYTES], int.from_bytes(value[-CHECKSUM_BYTES:], "little")
+    if len(value) < CHECKSUM_BYTES or native.checksum(data, native.checksum(key)) != stored:
+        raise native.DamagedError(f"{what} fails its checksum")
+    return data
+
+
+def put_packed(txn: Txn, key: bytes, value: Any) -> None:
+    txn.put(key, sealed(msgpack.packb(value), key))
+
+
+def get_packed(txn: Txn, key: bytes, what: str) -> Any:
+    value = txn.get(key)
+    return None if value is None else msgpack.unpackb(unsealed(value, what, key))
+
+
+def walk(txn: Txn, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
+    """The keys under the prefix, from prefix + start on, with their values."""
+    cursor = txn.cursor()
+    found = cursor.set_range(prefix + start)
+    while found and (key := bytes(cursor.key())).startswith(prefix):
+        yield key, cursor.value()
+        found = cursor.next()
+
+
+def delete_prefix(txn: Txn, prefix: bytes, most: int = 2**62) -> bool:
+    """Returns whether all are gone."""
+    cursor = txn.cursor()
+    found = cursor.set_range(prefix)
+    for _ in range(most):
+        if not found or cursor.key()[: len(prefix)] != prefix:
+            return True
+        cursor.delete()
+    return False
+
+
+def put_blob(txn: Txn, prefix: bytes, data: bytes) -> None:
+    """Stores bytes of any length in values of the usual size, which keeps free space reusable."""
+    delete_prefix(txn, prefix)
+    size, whole = FOUR_PAGES - CHECKSUM_BYTES, memoryview(data)
+    for start in range(0, len(data), size):
+        key = prefix + (start // size).to_bytes(8)
+        txn.put(key, sealed(whole[start : start + size], key))
+
+
+def get_blob(txn: Txn, prefix: bytes, what: str) -> bytearray:
+    return bytearray().join(unsealed(value, what, key) for key, value in walk(txn, prefix))

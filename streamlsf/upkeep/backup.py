@@ -1,0 +1,27 @@
+"""A consistent, compact copy of one snapshot."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from streamlsf.errors import InvalidInputError
+from streamlsf.filters.matrix import FilterMatrix
+from streamlsf.storage import filter_file, folder
+from streamlsf.storage.environment import Environment
+from streamlsf.storage.values import Txn
+
+
+def backup(txn: Txn, matrices: dict[int, FilterMatrix], environment: Environment, target: Path) -> None:
+    """The target becomes an index only once all of it is on disk."""
+
+    def fill() -> None:
+        for generation, matrix in matrices.items():
+            filter_file.save(target, generation, matrix)
+        environment.copy_data(txn, target)
+
+    if target.is_relative_to(environment.path):
+        raise InvalidInputError(f"{target} lies within the index; back up to a folder outside it")
+    lock, created = folder.claim(target, fill)
+    lock.close()
+    if not created:
+        raise InvalidInputError(f"{target} already holds an index; back up to a new or empty folder")

@@ -1,0 +1,103 @@
+"""Folding: moves the log's entries into bucket pages, and takes deleted items' entries out of them.
+
+A fold goes through the buckets in order, some in each commit, and drops the log at the end. Until
+then a reader may meet an entry twice, as it does anyway for an item in several buckets.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamlsf.arrays import Numbers, distinct, joined
+from streamlsf.filters.matrix import buckets_of, entry_bytes
+from streamlsf.storage import items
+from streamlsf.storage.buckets import Buckets
+from streamlsf.storage.state import Generation, State
+from streamlsf.storage.values import Txn
+from streamlsf.upkeep.routing import as_signatures
+
+# A logged entry costs a query several times what a folded one does, but each fold rewrites the last
+# page of every bucket.
+LOG_SHARE = 16
+LEAST_LOG = 1_024
+_MOST_LOG = 2**20  # entries; each reader keeps 16 bytes for each
+_STEP_BYTES = 2**25  # written in one commit. Their old pages are not free until two commits later.
+_BUCKET_BYTES = 1_500  # what visiting a bucket costs, in bytes written
+
+
+def is_due(state: State, generation: Generation) -> bool:
+    # A generation that nobody reads yet can put up with a longer log.
+    entries = generation.entries if generation is state.serving else 2 * state.serving.entries
+    deletes = state.deleted_end - generation.deletes_folded
+    return (
+        generation.fold is not None
+        or generation.pending >= min(max(entries // LOG_SHARE, LEAST_LOG), _MOST_LOG)
+        or deletes >= min(max(state.count // LOG_SHARE, LEAST_LOG // 4), _MOST_LOG)
+    )
+
+
+def has_pending(state: State, generation: Generation) -> bool:
+    return bool(generation.pending) or generation.deletes_folded < state.deleted_end
+
+
+class Worklist:
+    """One fold's additions and removals, sorted by bucket. Any writer can work it out again."""
+
+    def __init__(self, txn: Txn, generation: Generation, buckets: Buckets) -> None:
+        assert generation.fold is not None
+        self.identity = _identity(generation)
+        log_stop, deleted_stop, _ = generation.fold
+        names = buckets.log_buckets.read_numbers(txn, generation.log_start, log_stop)
+        order = np.argsort(names, kind="stable")
+        self.added_to, self.positions = names[order], (order + generation.log_start).astype(np.uint64)
+
+        dead = np.sort(items.DELETED.read_numbers(txn, generation.deletes_folded, deleted_stop))
+        signed = items.signatures(generation.number).take(txn, dead)
+        names, rows = buckets_of(as_signatures(signed), generation.plan)
+        order = np.argsort(names, kind="stable")
+        self.removed_from, self.removed = names[order], signed.numbers[rows[order]]
+        self.names = distinct(joined([self.added_to, self.removed_from]))
+
+
+def _identity(generation: Generation) -> tuple[int, ...]:
+    return generation.number, generation.log_start, generation.deletes_folded, *(generation.fold or ())[:2]
+
+
+def step(txn: Txn, state: State, generation: Generation, known: Worklist | None) -> Worklist | None:
+    """Returns the worklist for the next step, if there is one."""
+    buckets = Buckets(generation.number, state.dim)
+    if generation.fold is None:
+        log_stop = min(generation.log_end, generation.log_start + 2 * _MOST_LOG)
+        # A delete can only be folded with, or after, the entries that it removes.
+        deleted_stop = state.deleted_end if log_stop == generation.log_end else generation.deletes_folded
+        generation.fold = [log_stop, min(deleted_stop, generation.deletes_folded + 2 * _MOST_LOG), 0]
+    work = known if known and known.identity == _identity(generation) else Worklist(txn, generation, buckets)
+    names = work.names[work.names.searchsorted(np.uint64(generation.fold[2])) :]
+    done = _fold_some(txn, generation, buckets, work, names[: _STEP_BYTES // _BUCKET_BYTES], state.dim)
+    if done < len(names):
+        generation.fold[2] = int(names[done])
+        return work
+    buckets.drop_log(txn, generation, generation.fold[0])
+    generation.deletes_folded, generation.fold, generation.folded_early = generation.fold[1], None, 0
+    return None
+
+
+def _fold_some(
+    txn: Txn, generation: Generation, buckets: Buckets, work: Worklist, names: Numbers, dim: int
+) -> int:
+    if not len(names):
+        return 0
+    offset, added_ends = int(work.added_to.searchsorted(names[0])), work.added_to.searchsorted(names, "right")
+    added_ends = added_ends[: added_ends.searchsorted(offset + _STEP_BYTES // entry_bytes(dim)) + 1] - offset
+    removed_start = int(work.removed_from.searchsorted(names[0]))
+    removed_ends = work.removed_from.searchsorted(names, "right").tolist()
+    entries = buckets.log_entries.take(txn, work.positions[offset : offset + added_ends[-1]])
+    written = added_start = done = 0
+    for name, added_end, removed_end in zip(names.tolist(), added_ends.tolist(), removed_ends, strict=False):
+        added, removed = entries[added_start:added_end], work.removed[removed_start:removed_end]
+        written += _BUCKET_BYTES + buckets.update(txn, generation, name, added, removed)
+        added_start, removed_start, done = added_end, removed_end, done + 1
+        if written >= _STEP_BYTES:
+            break
+    generation.folded_early += added_start
+    return done

@@ -1,0 +1,50 @@
+"""Decides when the serving generation no longer suits the data, and what should follow it."""
+
+from __future__ import annotations
+
+from streamlsf.arrays import Floats
+from streamlsf.filters import autoplan
+from streamlsf.filters.matrix import FilterMatrix
+from streamlsf.filters.plan import Plan
+from streamlsf.storage.state import State
+from streamlsf.upkeep import routing
+
+# Rebuilding at every threefold growth routes each item about 1.5 more times in all.
+_GROWTH, _SHRINKAGE = 3.0, 4.0
+_GROWTH_WHEN_ASKED = 1.5
+_HEADROOM = 1.5  # a growing index is planned for the middle of its generation's life
+_LEAST_CHANGE = 0.15  # share of the items; makes the cost of any rebuild proportional to the writes
+_DRIFT = 0.04
+_CROWDING = 2.0
+
+
+def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
+    """Keeps a mean, over about as many items as the index holds, of how much worse they fit the filters."""
+    serving = state.serving
+    if serving.distance_count and len(best_scores):
+        usual = serving.distance_sum / serving.distance_count + 1e-6
+        excess = float(routing.distances(matrix, best_scores).mean()) / usual - 1
+        serving.drift += min(len(best_scores) / state.count, 1) * (excess - serving.drift)
+
+
+def next_plan(state: State, *, asked: bool = False) -> Plan | None:
+    """`asked`: the user has time for a rebuild that would not pay for itself in the course of ingestion."""
+    serving, count = state.serving, state.count
+    if state.pinned and (state.pinned.filters == "gaussian" or count < 2.5 * state.pinned.m):
+        return None
+    if (
+        not state.pinned
+        and count < autoplan.FLAT_BELOW
+        and (serving.plan.m == 1 or count < autoplan.FLAT_BELOW // 2)
+    ):
+        return None if serving.plan.m == 1 else autoplan.flat_plan(state.filters)
+
+    growth = count / max(serving.born_items, 1)
+    grown = growth >= (_GROWTH_WHEN_ASKED if asked else _GROWTH) or (not state.pinned and serving.plan.m == 1)
+    shrunk = growth <= 1 / (_GROWTH_WHEN_ASKED if asked else _SHRINKAGE)
+    changed = state.changes - serving.born_changes >= _LEAST_CHANGE * count
+    drifted = serving.drift > _DRIFT or serving.crowding > _CROWDING * serving.born_crowding
+    if not (grown or shrunk or (changed and drifted)):
+        return None
+    expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
+    return state.pinned or autoplan.plan_for(int(expected), state.dim, state.filters)

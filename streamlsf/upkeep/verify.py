@@ -1,0 +1,195 @@
+"""Checks every stored value against its checksum, and the tables against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+import msgpack
+import numpy as np
+
+from streamlsf.arrays import NO_NUMBERS, Numbers, is_in, joined
+from streamlsf.errors import CorruptIndexError
+from streamlsf.filters.matrix import buckets_of
+from streamlsf.kernels import native
+from streamlsf.results import Report
+from streamlsf.storage import data_file, filter_file, items, keys, postings
+from streamlsf.storage.blocks import BlockTable, Rows
+from streamlsf.storage.buckets import Buckets
+from streamlsf.storage.environment import Environment
+from streamlsf.storage.state import Generation, State, load_state
+from streamlsf.storage.values import Txn, unsealed, walk
+from streamlsf.upkeep.routing import as_signatures
+
+_MOST_PROBLEMS = 100
+_LOG_ROWS = 2**16
+
+
+class _Digest:
+    """Of a set of pairs of numbers, in any order. It compares tables larger than memory."""
+
+    def __init__(self) -> None:
+        self.value = 0
+
+    def add(self, left: Numbers | int, right: Numbers) -> None:
+        mixed = (right * np.uint64(0x9E3779B97F4A7C15) ^ np.asarray(left, np.uint64)) * np.uint64(
+            0xD6E8FEB86659FD93
+        )
+        self.value = (self.value + int(((mixed ^ mixed >> 29) * np.uint64(0xBF58476D1CE4E5B9)).sum())) % 2**64
+
+
+def verify(txn: Txn, environment: Environment) -> Report:
+    checker = _Checker(txn, environment)
+    checker.attempt("the state", checker.check_all)
+    return Report(checker.problems[:_MOST_PROBLEMS])
+
+
+class _Checker:
+    def __init__(self, txn: Txn, environment: Environment) -> None:
+        self.txn, self.environment = txn, environment
+        self.problems: list[str] = []
+        self.live = self.dead = NO_NUMBERS
+
+    def attempt(self, part: str, check: Callable[[], object]) -> None:
+        try:
+            check()
+        except (*data_file.FAULTS, CorruptIndexError) as fault:
+            self.problems.append(f"{part}: {fault}")
+
+    def expect(self, holds: object, problem: str) -> None:
+        if not holds:
+            self.problems.append(problem)
+
+    def check_all(self) -> None:
+        state = load_state(self.txn)
+        self.dead = items.dead_numbers(self.txn, state)
+        self.attempt("records", lambda: self.check_records(state))
+        self.attempt("metadata", self.check_metadata)
+        for prefix in (keys.CHECKPOINTS, keys.QUERIES):
+            self.check_seals("checkpoints and queries", prefix)
+        for generation in state.generations:
+            self.check_generation(state, generation)
+
+    def check_seals(self, part: str, prefix: bytes) -> None:
+        for key, value in walk(self.txn, prefix):
+            self.attempt(part, lambda: unsealed(value, f"the value at {key!r}", key))  # noqa: B023
+
+    def rows_of(self, table: BlockTable, part: str) -> Iterator[Rows]:
+        """The live rows that are sound. Damage to a deleted row is reported too, until a sweep removes it."""
+        previous = -1
+        for key, block in walk(self.txn, table.prefix):
+            last = int.from_bytes(key[-8:])
+            try:
+                rows = table.unpack([block], NO_NUMBERS, inside=False)
+            except native.DamagedError:
+                self.problems.append(f"{part}: damage among the items {self.ids_between(previous, last)}")
+            else:
+                self.expect(
+                    previous < int(rows.numbers[0]) and rows.numbers[-1] == last,
+                    f"{part}: a block has the wrong key",
+                )
+                yield (
+                    table.unpack([block], self.dead, inside=False)
+                    if is_in(rows.numbers, self.dead).any()
+                    else rows
+                )
+            previous = last
+
+    def ids_between(self, above: int, last: int) -> str:
+        if len(self.problems) >= 3:  # each look-up reads every id
+            return f"numbered {above + 1} to {last}"
+        found = [
+            key
+            for key, value in walk(self.txn, keys.IDS)
+            if above < int.from_bytes(value[:8], "little") <= last
+        ]
+        return f"{[items.id_in_key(key) for key in found]!r:.400}"
+
+    def check_records(self, state: State) -> None:
+        parts, before = [], len(self.problems)
+        for rows in self.rows_of(items.records(state), "records"):
+            _, numbers = items.find_ids(self.txn, [items.id_key(encoded) for encoded in rows.split_tails()])
+            self.expect(
+                np.array_equal(numbers, rows.numbers), "ids: an id is missing, or leads to another item"
+            )
+            parts.append(rows.numbers)
+        self.live = joined(parts)
+        if len(self.problems) > before:  # go on with the ids' word for it, so that one fault is one problem
+            self.live = np.sort(items.decode_numbers([value for _, value in walk(self.txn, keys.IDS)]))
+        self.expect(len(self.live) == state.count, f"records: {len(self.live)} found, {state.count} counted")
+        self.expect(
+            sum(1 for _ in walk(self.txn, keys.IDS)) == state.count,
+            "ids: their number is not that of the items",
+        )
+
+    def check_metadata(self) -> None:
+        expected = indexed = 0
+        for rows in self.rows_of(items.METADATA, "metadata"):
+            for number, packed in zip(rows.numbers.tolist(), rows.split_tails(), strict=True):
+                expected += sum(hash((term, number)) for term in postings.terms(msgpack.unpackb(packed)))
+        for term, numbers in postings.chunks(self.txn, keys.POSTINGS):
+            indexed += sum(hash((term, number)) for number in np.frombuffer(numbers, np.uint64).tolist())
+        self.expect(expected == indexed, "metadata: its index does not match it")
+
+    def check_generation(self, state: State, generation: Generation) -> None:
+        for table in (keys.CENTRES, keys.TRIALS):
+            self.check_seals("upkeep under way", keys.of_generation(generation.number, table))
+        if generation.stage != "fitting":
+            self.attempt("filters", lambda: self.check_filter_file(generation))
+            self.attempt("buckets", lambda: self.check_entries(state, generation))
+
+    def check_filter_file(self, generation: Generation) -> None:
+        try:
+            filter_file.load(self.environment.path, generation)
+        except CorruptIndexError:
+            # Since this snapshot began, a writer may have retired the generation and removed its file.
+            gone = not filter_file.path_of(self.environment.path, generation.number).exists()
+            if not gone or self.environment.last_commit() == self.txn.id():
+                raise
+
+    def check_entries(self, state: State, generation: Generation) -> None:
+        expected, found, signed = _Digest(), _Digest(), []
+        for rows in self.rows_of(items.signatures(generation.number), "signatures"):
+            names, owners = buckets_of(as_signatures(rows), generation.plan)
+            expected.add(names, rows.numbers[owners])
+            signed.append(rows.numbers)
+        routed = self.live if generation is state.serving else self.live[self.live < generation.routed]
+        self.expect(np.array_equal(joined(signed), routed), "signatures: they are not those of the items")
+
+        buckets = Buckets(generation.number, state.dim)
+        unfolded = np.sort(items.DELETED.read_numbers(self.txn, generation.deletes_folded, state.deleted_end))
+        for names, numbers in chain(
+            self.folded_entries(generation, buckets), self.logged_entries(generation, buckets)
+        ):
+            kept = ~is_in(numbers, unfolded)
+            found.add(names[kept], numbers[kept])
+        self.expect(expected.value == found.value, "buckets: their entries do not match the signatures")
+
+    def folded_entries(self, generation: Generation, buckets: Buckets) -> Iterator[tuple[Numbers, Numbers]]:
+        total, previous = 0, (-1, 0, False)
+        for name, number, page in buckets.all_pages(self.txn):
+            follows = previous == (name, number - 1, True) if number else previous[0] != name
+            self.expect(follows, f"buckets: page {number} of bucket {name} is out of place")
+            previous = name, number, len(page) == buckets.full_page_bytes
+            try:
+                numbers = buckets.numbers_of(native.read_pages([page], buckets.width))
+            except native.DamagedError:
+                self.problems.append(f"buckets: page {number} of bucket {name} fails its checksum")
+                continue
+            total += len(numbers)
+            yield np.full(len(numbers), name, np.uint64), numbers
+        self.expect(
+            total == generation.entries, f"buckets: {total} entries found, {generation.entries} counted"
+        )
+
+    def logged_entries(self, generation: Generation, buckets: Buckets) -> Iterator[tuple[Numbers, Numbers]]:
+        for tape in (buckets.log_entries, buckets.log_buckets):  # chunks that hold no pending row too
+            for _, chunk in walk(self.txn, tape.prefix):
+                unsealed(chunk, f"a chunk of {tape.name}")
+        folded_stop, _, next_bucket = generation.fold or (0, 0, 0)
+        for start in range(generation.log_start, generation.log_end, _LOG_ROWS):
+            stop = min(start + _LOG_ROWS, generation.log_end)
+            names = buckets.log_buckets.read_numbers(self.txn, start, stop)
+            numbers = buckets.numbers_of(buckets.log_entries.read(self.txn, start, stop))
+            waiting = (np.arange(start, stop) >= folded_stop) | (names >= next_bucket)
+            yield names[waiting], numbers[waiting]
