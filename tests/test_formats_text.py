@@ -178,6 +178,9 @@ def test_spellings_of_a_vector_in_one_cell(parse, cell):
         ("a,0.5,2\nb,1,3\n", [("a", [0.5, 2], None), ("b", [1, 3], None)]),
         ("007,0.5,2\n12,1,3\n", [("007", [0.5, 2], None), ("12", [1, 3], None)]),
         ('a,"[0.5, 2]"\n', [("a", [0.5, 2], None)]),
+        ("id,vector,t\na,[0.5, 2],[b]\n", [("a", [0.5, 2], {"t": "[b]"})]),
+        ("Rows,2,Dim,2\nid,v0,v1\na,0.5,2\nb,1,3\n", [("a", [0.5, 2], None), ("b", [1, 3], None)]),
+        ("id,v0,v1,\na,0.5,2,x\n", [("a", [0.5, 2], {"column_4": "x"})]),
         ("y,id,x\n2,a,1\n", [("a", [1, 2], None)]),
         ("id,e1,e0\n1.0,2,1\n2.0,4,3\n", [(1, [1, 2], None), (2, [3, 4], None)]),
         ("id,e0,e1\n9223372036854775808,1,2\n", [("9223372036854775808", [1, 2], None)]),
@@ -217,9 +220,27 @@ def test_what_pandas_writes(parse, index, style):
 @pytest.mark.parametrize(
     ("name", "content", "flag", "options", "first"),
     [
-        ("t.csv", 'a,b\n"[1, 2]","[3, 4]"\n', "--vector-column", {"vector_column": "B"}, (None, [3, 4], {"a": "[1, 2]"})),
-        ("t.csv", "id,a,b,cost\nx,1,2,3\n", "--vector-column", {"vector_column": "a:b"}, ("x", [1, 2], {"cost": 3})),
-        ("t.csv", "a1,a0,b0,b1\n1,2,3,4\n", "--vector-column", {"vector_column": "a*"}, (None, [2, 1], {"b0": 3, "b1": 4})),
+        (
+            "t.csv",
+            'a,b\n"[1, 2]","[3, 4]"\n',
+            "--vector-column",
+            {"vector_column": "B"},
+            (None, [3, 4], {"a": "[1, 2]"}),
+        ),
+        (
+            "t.csv",
+            "id,a,b,cost\nx,1,2,3\n",
+            "--vector-column",
+            {"vector_column": "a:b"},
+            ("x", [1, 2], {"cost": 3}),
+        ),
+        (
+            "t.csv",
+            "a1,a0,b0,b1\n1,2,3,4\n",
+            "--vector-column",
+            {"vector_column": "a*"},
+            (None, [2, 1], {"b0": 3, "b1": 4}),
+        ),
         ("t.csv", "v0,v2\n1,2\n", "--vector-column", {"vector_column": "v0,v2"}, (None, [1, 2], None)),
         ("t.csv", "4,0.5,2\n9,1.5,3\n", "--id-column 1", {"id_column": "1"}, (4, [0.5, 2], None)),
         ("t.csv", "4,0.5,2\n9,1.5,3\n", "--no-ids", {"no_ids": True}, (None, [4, 0.5, 2], None)),
@@ -227,11 +248,23 @@ def test_what_pandas_writes(parse, index, style):
         ("t.csv", "0,1,2\n5,3,1\n", "--header", {"header": True}, (None, [5, 3, 1], None)),
         ("t.csv", "a,0,1\nb,5,3\n", "--no-header", {"header": False}, ("a", [0, 1], None)),
         ("t.csv", "v0;v1\n1,234;2\n", "--decimal", {"decimal": ","}, (None, [1.234, 2], None)),
-        ("t.csv", "A,a,v0,v1\nx,y,1,2\n", "--keep-case", {"keep_case": True}, (None, [1, 2], {"A": "x", "a": "y"})),
+        (
+            "t.csv",
+            "A,a,v0,v1\nx,y,1,2\n",
+            "--keep-case",
+            {"keep_case": True},
+            (None, [1, 2], {"A": "x", "a": "y"}),
+        ),
         ("t.txt", "4 0.5 2.0\n9 1.5 3.0\n", "--id-column 1", {"id_column": "1"}, ("4", [0.5, 2], None)),
-        ("t.jsonl", '{"a": [1, 2], "b": [3, 4]}\n', "--vector-column", {"vector_column": "a"}, (None, [1, 2], {"b": [3, 4]})),
+        (
+            "t.jsonl",
+            '{"a": [1, 2], "b": [3, 4]}\n',
+            "--vector-column",
+            {"vector_column": "a"},
+            (None, [1, 2], {"b": [3, 4]}),
+        ),
     ],
-)  # fmt: skip
+)
 def test_an_ambiguous_file_names_the_flag_that_settles_it(parse, name, content, flag, options, first):
     with pytest.raises(FormatError, match=flag):
         parse(name, content)
@@ -347,7 +380,9 @@ def test_json_rows_keep_their_types(parse):
         ("t.json", '[{"id": 1, "vector": [1, 2]}]', "not JSON Lines"),
         ("t.json", "[[1, 2], [3, 4]]", "not JSON Lines"),
         ("t.csv", "id,name\n1,a\n", "found no vectors"),
-        ("t.csv", "a,[0.1, 0.2, 0.3, 0.4]\n", "neither a header nor a plain vector"),
+        ("t.csv", "a,0.1,0.2,b\n", "neither a header nor a plain vector"),
+        ("t.csv", "id,vector\na,0.1,0.2\n", "names 2 columns, but the rows have 3"),
+        ("t.csv", "x,y,z,score1,score2\n1,2,3,4,5\n", "--vector-column"),
         ("t.jsonl.gz", gzip.compress(JSONL.encode())[:-12], "cut short"),
         ("t.txt", bytes(range(4)) * 50 + bytes(200), "binary data"),
     ],

@@ -108,7 +108,7 @@ class Batch:
 
     def mark_unusable_vectors(self) -> None:
         finite = np.isfinite(self.vectors).all(axis=1)
-        for slot in np.flatnonzero(~(finite & self.vectors.any(axis=1))).tolist():
+        for slot in np.flatnonzero(~(finite & (self.vectors != 0).any(axis=1))).tolist():
             fault = (
                 "is zero, so it has no direction" if finite[slot] else "holds a NaN, a null or an infinity"
             )

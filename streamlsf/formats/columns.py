@@ -14,6 +14,7 @@ from streamlsf.formats.batch import Source
 ID_NAMES = ("id", "_id", "ids")
 VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "vec", "emb", "values")
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,6})(\]?)")
+_COMPONENT_NAME = re.compile(r"[a-z]?[\W_]?\d|dim|emb|vec|feat")
 _PANDAS_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|__index_level_\d+__")
 
 
@@ -124,9 +125,6 @@ def _guess_vector(
     candidates = [group for group in named if group[0] in lists] or others or named
     if len(candidates) > 1:
         raise source.error(f"the vectors could be in {choices(candidates)}; choose with --vector-column")
-    if candidates:
-        _check_no_gap(source, names, candidates[0])
-        return candidates[0]
 
     ids = {*ID_NAMES, "", fold(source.options.id_column or "")}
     loose = [
@@ -134,6 +132,12 @@ def _guess_vector(
         for c in sorted(numbers)
         if fold(names[c]) not in ids and not _PANDAS_INDEX.fullmatch(fold(names[c]))
     ]
+    if candidates:
+        (found,) = candidates
+        # score1 and score2 among many other numbers are hardly the vector.
+        if len(found) == 1 or 2 * len(found) >= len(loose) or _COMPONENT_NAME.match(fold(names[found[0]])):
+            _check_no_gap(source, names, found)
+            return found
     if sorted(fold(names[c]) for c in loose) in (["x", "y"], ["x", "y", "z"]):
         return sorted(loose, key=lambda c: fold(names[c]))
     if len(loose) > 1:

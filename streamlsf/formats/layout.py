@@ -92,7 +92,7 @@ def _layout(source: Source, delimiter: str, rows: list[_Row]) -> Layout:
         first_line = data[0].record.line
     else:
         titles, data = rows[:header], rows[header + 1 :]
-        names = rows[header].cells
+        names = _names(source, rows[header], data)
         first_line = rows[header].record.line + rows[header].record.length
 
     def cells(column: int) -> list[str]:
@@ -119,6 +119,18 @@ def _layout(source: Source, delimiter: str, rows: list[_Row]) -> Layout:
     return Layout(delimiter, mark, header_record, first_line, [row.record for row in titles], names, columns)
 
 
+def _names(source: Source, header: _Row, data: Sequence[_Row]) -> list[str]:
+    """Empty names at the end count only if something stands below them."""
+    widths = [len(row.cells) for row in data]
+    if min(widths, default=0) > len(header.record.cells):
+        raise source.error(
+            f"the header names {len(header.cells)} columns, but the rows have {min(widths)}; "
+            "mend it, or pass --no-header --skip-bad",
+            header.record.line,
+        )
+    return header.cells + [""] * (min(_commonest(widths), len(header.record.cells)) - len(header.cells))
+
+
 def _commonest(values: Sequence[int]) -> int:
     counts = Counter(values)
     return max(counts, key=lambda value: (counts[value], value), default=0)
@@ -142,7 +154,10 @@ def _find_header(source: Source, rows: list[_Row]) -> int | None:
                 continue
             if _numbers_are_names(source, row, rows[position + 1 :], bool(candidates)):
                 return position
-        if id(row) in typical and (row.lists or len(row.cells) >= width):
+        # Details above the header may hold numbers too, but seldom just as many cells as the table.
+        if id(row) in typical and (
+            row.lists or len(row.cells) == width or (candidates and len(row.cells) > width)
+        ):
             break
     known = [position for position in candidates if _has_known_name(source, rows[position].cells)]
     if known or candidates:

@@ -39,7 +39,10 @@ class _Reader:
         schema = file.schema_arrow
         self._json_ids = JSON_IDS_KEY in (schema.metadata or {})
         self._range_index = self._named_range_index(schema)
-        head = self._with_index(next(file.iter_batches(_SAMPLE_ROWS, use_threads=False)), 0)
+        head = next(file.iter_batches(_SAMPLE_ROWS, use_threads=False), None)
+        if head is None:
+            raise source.error("the file is damaged: it promises rows, and gives none")
+        head = self._with_index(head, 0)
         self._names: list[str] = head.schema.names
         self._columns = self._choose_columns(head)
         source.note(self._columns.describe(self._names))
@@ -59,6 +62,8 @@ class _Reader:
                 if rows:
                     yield self._batch(self._with_index(table.slice(rows.start - first), rows.start), rows)
                 first += len(table)
+        if first != layout.num_rows:
+            raise self._source.error(f"the file is damaged: it gives {first:,} of {layout.num_rows:,} rows")
 
     def _named_range_index(self, schema: Any) -> dict[str, Any] | None:
         """pandas stores an index of evenly spaced integers as a description, not as a column."""

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import _csv
 import csv
+import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from streamlsf.formats.text import BLANKS, Lines
 from streamlsf.limits import MAX_METADATA_BYTES
+
+# Whoever prints f"{id},{vector}" leaves out the quotes.
+_CELL_OR_BARE_VECTOR = re.compile(r",( *\[[-+0-9.eE, ]*\] *(?![^,])|[^,]*)")
 
 
 class Record(NamedTuple):
@@ -59,6 +63,8 @@ class Splitter:
             return None
         number = self._lines.consumed + ahead + 1
         if '"' not in line and self.delimiter != " ":
+            if self.delimiter == "," and "[" in line:
+                return Record(number, 1, _CELL_OR_BARE_VECTOR.findall("," + line))
             return Record(number, 1, line.split(self.delimiter))
         if quoted := self._quoted(ahead, strict=True):
             return Record(number, *quoted)

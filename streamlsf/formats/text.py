@@ -22,7 +22,7 @@ MAX_LINE_CHARS = 8 * MAX_METADATA_BYTES
 # Readers work out a file's layout from this much of its beginning.
 SAMPLE_CHARS = 2**24
 # How long a row from a pipe may wait for others to share its commit.
-PIPE_WAIT_SECONDS = 0.2
+PIPE_WAIT_SECONDS = 0.1
 BLANKS = " \t\x1a"  # the last is DOS's end-of-file mark
 
 _CHUNK_BYTES = 2**16

@@ -107,7 +107,7 @@ def _split_token(line: str, dim: int) -> tuple[str, list[str]]:
         raise BadRowError(f"expected a token and {dim} numbers, found only the numbers")
     # "route 66" is a token, but in "route 0.66" one number too many is far more likely.
     last = split_fields(token)[1:][-1:]
-    if last and is_component(last[0]) and (is_fractional(last[0]) or not all(map(is_fractional, numbers))):
+    if last and is_component(last[0]) and (is_fractional(last[0]) or not any(map(is_fractional, numbers))):
         raise BadRowError(f"the token {excerpt(token)} ends in a number, so the vector has more than {dim}")
     return token, numbers
 
