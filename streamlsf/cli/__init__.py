@@ -1,0 +1,64 @@
+"""The `streamlsf` command."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from streamlsf import __version__, kernels
+from streamlsf.cli import demo, export, ingest, manage, plan, search
+from streamlsf.cli.arguments import Parser, UsageError
+from streamlsf.cli.console import tell
+from streamlsf.errors import Error
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs one command, and returns 0, 1 for a failure, or 2 for a wrong call."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an id must not crash an ASCII terminal
+    try:
+        call = _parser().parse_args(arguments)
+        status = call.run(call) or 0
+        sys.stdout.flush()
+        return status
+    except SystemExit as stop:  # after --help or --version
+        return int(stop.code or 0)
+    except UsageError as error:
+        return _fail(str(error), 2)
+    except KeyboardInterrupt:
+        return _fail("interrupted; what was committed is kept", 130)
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would try to flush once more on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Error as error:
+        return _fail(str(error), 1)
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+    except MemoryError:
+        return _fail("out of memory; for ingest and search, a smaller --batch needs less", 1)
+
+
+def _fail(message: str, status: int) -> int:
+    tell("streamlsf: error: " + " ".join(message.splitlines()))
+    return status
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="streamlsf",
+        description="An embedded, crash-safe, updatable nearest-neighbour index for cosine similarity.",
+        epilog="`streamlsf COMMAND --help` describes a command. Results go to stdout, and\n"
+        "messages to stderr. The exit status is 0, 1 for a failure, or 2 for a wrong call.",
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"streamlsf {__version__}, {kernels.PATH} kernel"
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (demo, ingest, search, export, manage, plan):
+        module.register(commands)
+    return parser

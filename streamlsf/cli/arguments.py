@@ -1,0 +1,157 @@
+"""Argument types and option groups that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+import dataclasses
+import json
+import math
+import textwrap
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeAlias
+
+from streamlsf.errors import InvalidInputError
+from streamlsf.formats.batch import Options
+from streamlsf.formats.reading import FORMATS
+from streamlsf.search.where import parse as parse_where
+
+Call: TypeAlias = argparse.Namespace
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
+
+
+class UsageError(Exception):
+    """The command was called wrongly."""
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see `{self.prog} --help`)")
+
+
+def add_command(
+    commands: Commands, name: str, run: Callable[[Call], int | None], *examples: str, index: bool = True
+) -> Parser:
+    """The docstring of `run` is the command's help, and its first line the summary."""
+    summary, _, details = (run.__doc__ or "").partition("\n")
+    parser = commands.add_parser(
+        name,
+        help=summary[:1].lower() + summary[1:].removesuffix("."),
+        description=f"{summary}\n{textwrap.dedent(details)}",
+        epilog="examples:" + "".join(f"\n  streamlsf {name} {line}" for line in examples)
+        if examples
+        else None,
+    )
+    parser.set_defaults(run=run)
+    if index:
+        parser.add_argument("index", metavar="INDEX", help="the folder of the index")
+    return parser
+
+
+def count_up_to(most: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        value = _float(text)  # so that 1e6 is a count too
+        if not (value.is_integer() and 1 <= value <= most):
+            raise argparse.ArgumentTypeError(f"expected a whole number from 1 to {most:,}, not {text!r}")
+        return int(value)
+
+    return count
+
+
+def number_where(holds: Callable[[float], bool], wording: str) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        value = _float(text)
+        if not (math.isfinite(value) and holds(value)):
+            raise argparse.ArgumentTypeError(f"expected a number {wording}, not {text!r}")
+        return value
+
+    return number
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+recall = number_where(lambda value: 0 < value <= 1, "above 0 and at most 1")
+
+
+def where(text: str) -> dict[str, Any]:
+    try:
+        condition = json.loads(text)
+    except (ValueError, RecursionError):
+        condition = None
+    if not isinstance(condition, dict):
+        raise argparse.ArgumentTypeError(
+            f"""expected a JSON object such as '{{"lang": "en"}}', not {text!r}"""
+        )
+    try:
+        parse_where(condition)
+    except InvalidInputError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("where: ")) from None
+    return condition
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)  # refuses codecs that are not for text
+        return codecs.lookup(name).name
+    except (LookupError, ValueError):
+        raise argparse.ArgumentTypeError(f"unknown encoding {name!r}; try cp1252, cp1251 or gbk") from None
+
+
+def _delimiter(text: str) -> str:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"expected one character, 'tab' or 'space', not {text!r}")
+    return delimiter
+
+
+def add_file_options(parser: Parser, *, queries: bool) -> None:
+    group = parser.add_argument_group("reading files (each is worked out from the file unless given)")
+    add = group.add_argument
+    add("--format", choices=FORMATS, metavar="F", help="one of " + ", ".join(FORMATS))
+    add(
+        "--vector-column",
+        metavar="C",
+        help="the column or HDF5 dataset of the vectors, by name or by position from 1; "
+        "for one column per dimension, FIRST:LAST, A,B,C or a pattern such as 'emb_*'",
+    )
+    ids = group.add_mutually_exclusive_group()
+    ids.add_argument("--id-column", metavar="C", help="the column of the ids, by name or by position from 1")
+    ids.add_argument("--no-ids", action="store_true", help="no column holds ids")
+    add("--encoding", type=_encoding, metavar="E", help="of text that is not Unicode, such as cp1252")
+    add("--delimiter", type=_delimiter, metavar="D", help="between the cells of a table")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the file has a header line")
+    if not queries:
+        add("--id-type", choices=("int", "str"), help="store every id as this type")
+        add(
+            "--text-column",
+            action="append",
+            default=[],
+            dest="text_columns",
+            metavar="C",
+            help="keep this CSV column as text, even if it looks like numbers; may be repeated",
+        )
+        add("--keep-case", action="store_true", help="do not lower-case CSV headers for metadata keys")
+
+
+def file_options(call: Call) -> Options:
+    names = (field.name for field in dataclasses.fields(Options))
+    return Options(**{name: getattr(call, name) for name in names if name in call})
+
+
+def add_batch(parser: Parser, meaning: str) -> None:
+    parser.add_argument(
+        "--batch",
+        type=count_up_to(10**7),
+        default=1000,
+        metavar="N",
+        help=f"{meaning} (default: %(default)s)",
+    )

@@ -1,0 +1,153 @@
+"""The commands that inspect and maintain an index."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import time
+
+import streamlsf
+from streamlsf.cli import arguments
+from streamlsf.cli.arguments import Call, Commands, UsageError, add_command
+from streamlsf.cli.console import counted, print_fields, size_text, tell
+from streamlsf.errors import CorruptIndexError, InvalidInputError
+from streamlsf.filters.plan import Plan
+from streamlsf.formats.values import is_integer
+from streamlsf.results import Id
+from streamlsf.upkeep import maintenance
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands, "delete", delete, "docs.lsf intro 42", """docs.lsf --where '{"year": {"$lt": 2020}}'"""
+    )
+    parser.add_argument("ids", nargs="*", metavar="ID", help="the items to remove")
+    parser.add_argument("--where", type=arguments.where, metavar="JSON", help="remove the items that match")
+    parser.add_argument("--id-type", choices=("int", "str"), help='tells 7 from "7" where both are stored')
+    add_command(commands, "info", info).add_argument("--json", action="store_true", help="print JSON")
+    add_command(commands, "verify", verify)
+    add_command(commands, "optimize", optimize)
+    parser = add_command(commands, "backup", backup)
+    parser.add_argument("destination", metavar="DESTINATION", help="a new or empty folder")
+    add_command(commands, "compact", compact)
+    add_command(commands, "rebuild", rebuild)
+
+
+def delete(call: Call) -> None:
+    """Remove items by id or by metadata, in one commit, and print how many."""
+    if bool(call.ids) == (call.where is not None):
+        raise UsageError("give either ids or --where (see `streamlsf delete --help`)")
+    with streamlsf.open(call.index) as index, index.transaction() as tx:
+        if call.where is not None:
+            removed = tx.delete(where=call.where)
+        else:
+            removed = tx.delete([_typed_id(text, call.id_type, tx) for text in call.ids])
+    print(f"deleted {counted(removed, 'item')}")
+    if missing := max(0, len(set(call.ids)) - removed):
+        tell(f"{counted(missing, 'id')} not found")
+
+
+def _typed_id(text: str, id_type: str | None, tx: streamlsf.Transaction) -> Id:
+    if id_type == "int" and not is_integer(text):
+        raise UsageError(f"{text!r} is not a 64-bit integer, as --id-type int demands")
+    if id_type == "str" or not is_integer(text):
+        return text
+    if id_type == "int" or text not in tx:
+        return int(text)
+    if int(text) in tx:
+        raise InvalidInputError(
+            f'both {text} and "{text}" are ids; choose with --id-type int or --id-type str'
+        )
+    return text
+
+
+def info(call: Call) -> None:
+    """Show the size and health of an index."""
+    with streamlsf.open(call.index, readonly=True) as index:
+        stats = index.stats()
+    if call.json:
+        print(json.dumps(dataclasses.asdict(stats)))
+        return
+    each = f" ({size_text(stats.size_bytes / stats.items)} an item)" if stats.items else ""
+    print_fields(
+        [
+            ("items", f"{stats.items:,}"),
+            ("vectors", f"{stats.dim} dimensions, {stats.dtype}"),
+            ("size", size_text(stats.size_bytes) + each),
+            ("plan", _plan_text(stats.plan)),
+            ("generation", stats.generation),
+            ("buckets", f"{stats.buckets:,} in use, {stats.copies_per_item:.2f} copies of each item"),
+            ("bucket skew", f"{stats.bucket_skew:.2f} (1 is even)"),
+            ("pending log", f"{stats.pending_entries:,} entries, {counted(stats.pending_deletes, 'delete')}"),
+            ("readers", stats.readers),
+            ("upkeep", stats.upkeep or "none under way"),
+        ]
+    )
+
+
+def _plan_text(plan: Plan) -> str:
+    text = f"{counted(plan.m, f'{plan.filters} filter')}, eta {plan.eta}"
+    if plan.min_passes == plan.max_passes:
+        return f"{text}, each item under its best {plan.max_passes}"
+    text += f", thresholds {plan.update_threshold:.3g} (update) and {plan.query_threshold:.3g} (query)"
+    if plan.min_passes or plan.max_passes:
+        text += f", {plan.min_passes} to {plan.max_passes or plan.m} passes"
+    return text
+
+
+def verify(call: Call) -> None:
+    """Check every record, page, log entry and filter file for damage.
+
+    Prints "ok", or else one line for each problem and exits with status 1.
+    """
+    with streamlsf.open(call.index, readonly=True) as index:
+        report = index.verify()
+    print("\n".join(report.problems) or "ok")
+    if not report.ok:
+        raise CorruptIndexError(
+            f"{call.index} has {counted(len(report.problems), 'problem')}; "
+            "`streamlsf rebuild` mends buckets and filters, and damaged items need a backup"
+        )
+
+
+def optimize(call: Call) -> None:
+    """Finish pending upkeep now, while readers go on.
+
+    Writers do this bit by bit anyway. It is worth running after a large load that
+    no further writes will follow.
+    """
+    began = time.monotonic()
+    with streamlsf.open(call.index) as index:
+        index.optimize()
+        print(f"optimized in {time.monotonic() - began:,.1f} s: {_plan_text(index.plan)}")
+
+
+def backup(call: Call) -> None:
+    """Make a consistent, compact copy, while writers go on.
+
+    The copy is an ordinary index.
+    """
+    with streamlsf.open(call.index, readonly=True) as index:
+        index.backup(call.destination)
+    with streamlsf.open(call.destination, readonly=True) as copy:
+        stats = copy.stats()
+    print(f"copied {counted(stats.items, 'item')} to {call.destination} ({size_text(stats.size_bytes)})")
+
+
+def compact(call: Call) -> None:
+    """Give unused space back to the file system.
+
+    Refuses while any process has the index open, and needs room for a copy.
+    """
+    before, after = maintenance.compact(call.index)
+    print(f"compacted from {size_text(before)} to {size_text(after)}")
+
+
+def rebuild(call: Call) -> None:
+    """Make new filters and buckets from the stored vectors.
+
+    This mends a damaged or missing filter file, and damaged buckets.
+    """
+    maintenance.rebuild(call.index)
+    with streamlsf.open(call.index, readonly=True) as index:
+        print(f"rebuilt for {counted(len(index), 'item')}: {_plan_text(index.plan)}")

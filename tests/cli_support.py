@@ -1,0 +1,77 @@
+"""Ways to run the command line, shared by its tests."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import streamlsf
+from streamlsf.cli import main
+
+INDEX = "a.lsf"
+
+
+class Outcome(NamedTuple):
+    out: str
+    err: str
+
+
+@pytest.fixture(name="run")
+def run_fixture(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in a new folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(streamlsf.__file__).parent.parent))
+
+    def run(*arguments, status=0):
+        found = main([str(argument) for argument in arguments])
+        outcome = Outcome(*capsys.readouterr())
+        assert found == status, outcome.err
+        if status:
+            assert outcome.err.splitlines()[-1].startswith("streamlsf: error: ")
+        return outcome
+
+    return run
+
+
+def start(*arguments, **pipes):
+    return subprocess.Popen([sys.executable, "-m", "streamlsf", *map(str, arguments)], **pipes)
+
+
+def random_rows(count, seed=0, dim=8):
+    return np.random.default_rng(seed).normal(size=(count, dim)).astype(np.float32)
+
+
+def write_jsonl(path, records):
+    Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
+
+
+def stored(path=INDEX):
+    with streamlsf.open(path, readonly=True) as index:
+        return {item.id: item for item in index.items()}
+
+
+def assert_holds(ids, vectors):
+    """The index holds just these ids, each with the direction of its vector."""
+    items = stored()
+    assert items.keys() == set(ids)
+    units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    np.testing.assert_allclose([items[item_id].vector for item_id in ids], units, atol=1e-6)
+
+
+def wait_for_items(count):
+    """Returns how many there were as soon as there were enough."""
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        try:
+            with streamlsf.open(INDEX, readonly=True) as index:
+                if (found := len(index)) >= count:
+                    return found
+        except streamlsf.IndexNotFoundError:
+            pass
+        time.sleep(0.002)
+    raise AssertionError(f"the index never came to hold {count} items")
