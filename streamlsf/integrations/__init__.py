@@ -1,0 +1,1 @@
+"""Optional integrations. Each needs its extra, and importing `streamlsf` loads none."""

@@ -1,0 +1,245 @@
+"""The calls of `Index`, across shards."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamlsf import inputs
+from streamlsf.errors import DuplicateIdError, InvalidInputError, ReadOnlyError
+from streamlsf.filters.plan import Plan
+from streamlsf.inputs import Ids, MetadataRows
+from streamlsf.integrations.ray import actors, datasets, folders, placement
+from streamlsf.integrations.ray.connection import Arguments, Connection
+from streamlsf.integrations.ray.routing import merge, rows_by_shard
+from streamlsf.results import Evaluation, Hit, Hits, Id, Item, Metadata, Report, Stats
+
+_MAX_SHARDS = 4_096
+_MAX_BATCH = 2**31
+
+
+class ShardedIndex:
+    """A collection spread over the nodes of the current Ray cluster, under `path` on each node's own disk.
+
+    It is created when `dim` is given and no node has it, with `shards` shards (by default one for each
+    node). `options` go to `streamlsf.open`. The calls mean what they do on `Index`, except that only
+    a shard's part of a write is atomic, and each shard answers from its own latest commit.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        dim: int | None = None,
+        *,
+        shards: int | None = None,
+        **options: Any,
+    ) -> None:
+        if shards is not None:
+            shards = inputs.whole_number("shards", shards, _MAX_SHARDS)
+        self.readonly = bool(options.get("readonly"))
+        self.path = _node_path(path)
+        options["dim"] = dim
+        homes = placement.locate(self.path, shards, None if dim is None or self.readonly else options)
+        self.shards = len(homes)
+        # The other options describe the index as it is now. A restarted actor may find another plan.
+        lasting: dict[str, Any] = {
+            name: options[name] for name in ("readonly", "durability") if name in options
+        }
+        self._connection = Connection(self.path, homes, lasting)
+        try:
+            self.dim: int = self._connection.send("check", self._connection.everywhere(options), {})[0]
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"ShardedIndex({self.path!r}, dim={self.dim}, shards={self.shards})"
+
+    def insert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
+        parts = self._split(ids, vectors, metadata)
+        # Look before writing, so that one shard's duplicate does not leave the others' parts behind.
+        for part_ids, *_ in parts.values():
+            seen: set[Id] = set()
+            for id in part_ids:
+                if id in seen:
+                    raise DuplicateIdError(f"the id {id!r} repeats in the batch; upsert keeps the last")
+                seen.add(id)
+        for id in self._connection.send(
+            "first_existing", {shard: part[:1] for shard, part in parts.items()}, {}
+        ):
+            if id is not None:
+                raise DuplicateIdError(f"the id {id!r} exists; use upsert to replace it")
+        self._connection.write("insert", parts)
+
+    def upsert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
+        self._connection.write("upsert", self._split(ids, vectors, metadata))
+
+    def delete(self, ids: Ids | None = None, *, where: Metadata | None = None) -> int:
+        self._require_writable()
+        if (ids is None) == (where is None):
+            raise InvalidInputError("delete needs exactly one of ids and where")
+        if ids is None:
+            return int(sum(self._connection.write("delete", self._connection.everywhere(), where=where)))
+        parts = {shard: (part,) for shard, (_, part) in self._route(inputs.encode_ids(ids)).items()}
+        return int(sum(self._connection.write("delete", parts)))
+
+    def ingest(
+        self,
+        dataset: Any,
+        *,
+        id_column: str = "id",
+        vector_column: str = "vector",
+        metadata_columns: Sequence[str] | None = None,
+        batch_size: int = 4_000,
+    ) -> int:
+        """Upsert a `ray.data.Dataset` straight from its workers, and return the number of rows.
+
+        By default all other columns become metadata. Blocks are written in no fixed order.
+        """
+        self._require_writable()
+        self._connection.ensure_open()
+        batch_size = inputs.whole_number("batch_size", batch_size, _MAX_BATCH)
+        return datasets.ingest(dataset, self.upsert, id_column, vector_column, metadata_columns, batch_size)
+
+    def set_checkpoint(self, name: str, value: Any) -> None:
+        """Record progress, in a commit of its own. Set it after the writes that it vouches for."""
+        self._require_writable()
+        if name == actors.RECEIPTS:
+            raise InvalidInputError(f"the checkpoint name {name!r} is reserved")
+        self._connection.write("set_checkpoint", {0: (name, inputs.storable(value, "the checkpoint"))})
+
+    def optimize(self, plan: Plan | None = None) -> None:
+        self._connection.send("call", self._connection.everywhere("optimize", plan), {}, writes=True)
+
+    def calibrate(self, queries: ArrayLike) -> None:
+        self._connection.send("call", self._connection.everywhere("calibrate", queries), {}, writes=True)
+
+    def search(self, query: ArrayLike, k: int = 10, **options: Any) -> Hits:
+        return merge(self._connection.read("search", query, k, **options), k)
+
+    def search_many(self, queries: ArrayLike, k: int = 10, **options: Any) -> list[Hits]:
+        answers = self._connection.read("search_many", queries, k, **options)
+        return [merge(list(parts), k) for parts in zip(*answers, strict=True)]
+
+    def within(
+        self, query: ArrayLike, *, min_similarity: float, limit: int | None = None, **options: Any
+    ) -> Hits:
+        return merge(
+            self._connection.read("within", query, min_similarity=min_similarity, limit=limit, **options),
+            limit,
+        )
+
+    def near(self, query: ArrayLike, *, angle: float, query_threshold: float | None = None) -> Hit | None:
+        hits: list[Hit | None] = self._connection.read(
+            "near", query, angle=angle, query_threshold=query_threshold
+        )
+        return max((hit for hit in hits if hit is not None), key=lambda hit: hit.similarity, default=None)
+
+    def get(self, ids: Ids) -> list[Item | None]:
+        encoded = inputs.encode_ids(ids)
+        routes = self._route(encoded)
+        answers = self._connection.send(
+            "call", {shard: ("get", part) for shard, (_, part) in routes.items()}, {}
+        )
+        found: dict[int, Item | None] = {}
+        for (rows, _), items in zip(routes.values(), answers, strict=True):
+            found.update(zip(rows, items, strict=True))
+        return [found[row] for row in range(len(encoded))]
+
+    def __contains__(self, id: object) -> bool:
+        [shard] = rows_by_shard([inputs.encode_id(id, 0)], self.shards)
+        return bool(self._connection.send("call", {shard: ("__contains__", id)}, {})[0])
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        return self.count()
+
+    def count(self, where: Metadata | None = None) -> int:
+        return int(sum(self._connection.read("count", where)))
+
+    def ids(self) -> Iterator[Id]:
+        return self._stream("ids")
+
+    def items(self) -> Iterator[Item]:
+        return self._stream("items")
+
+    def checkpoint(self, name: str) -> Any:
+        return self._connection.send("call", {0: ("checkpoint", name)}, {})[0]
+
+    def stats(self) -> list[Stats]:
+        """One for each shard, in order."""
+        return self._connection.read("stats")
+
+    def evaluate(
+        self, queries: ArrayLike | None = None, k: int = 10, *, recall: float | None = None
+    ) -> list[Evaluation]:
+        """One for each shard, in order."""
+        return self._connection.read("evaluate", queries, k, recall=recall)
+
+    def verify(self) -> Report:
+        reports = self._connection.read("verify")
+        return Report(
+            [f"shard {n}: {problem}" for n, report in enumerate(reports) for problem in report.problems]
+        )
+
+    def backup(self, path: str | os.PathLike[str]) -> None:
+        """Copy each shard to `path` on its own node. The copy opens as a `ShardedIndex`."""
+        self._connection.ensure_open()
+        target = _node_path(path)
+        surveys = {
+            f"shard {home.identity.number}": actors.run_on(home.node, folders.survey, target)
+            for home in self._connection.homes
+        }
+        if any(actors.gather(surveys)):
+            raise InvalidInputError(f"{target} already holds shards; back up to a new folder")
+        self._connection.send(
+            "backup", self._connection.everywhere(target, uuid.uuid4().hex), {}, writes=True
+        )
+
+    def _stream(self, name: str) -> Iterator[Any]:
+        len(self)  # fails now, and not half-way, if a shard is away
+        for node, identity in self._connection.homes:
+            yield from actors.stream(node, self.path, identity, name)
+
+    def _require_writable(self) -> None:
+        if self.readonly:
+            raise ReadOnlyError(f"{self.path} was opened with readonly=True")
+
+    def _route(self, encoded: list[bytes]) -> dict[int, tuple[list[int], list[Id]]]:
+        """For each shard concerned, its rows and their ids."""
+        return {
+            shard: (rows, inputs.decode_ids(b"".join(encoded[row] for row in rows), len(rows)))
+            for shard, rows in rows_by_shard(encoded, self.shards).items()
+        }
+
+    def _split(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows) -> Arguments:
+        """Each shard's part of a batch, all of which is checked before any is sent."""
+        self._require_writable()
+        batch = inputs.batch(ids, vectors, metadata, self.dim)
+        given = np.asarray(vectors)  # not the unit vectors: normalising twice would change their last bits
+        return {
+            shard: (part, given[rows], batch.metadata and [batch.metadata[row] for row in rows])
+            for shard, (rows, part) in self._route(batch.ids).items()
+        }
+
+
+def _node_path(path: str | os.PathLike[str]) -> str:
+    """`~` is left for each node to expand. Any other relative path starts at the caller's folder."""
+    resolved = inputs.folder_path(path)
+    return os.fspath(path if os.fspath(path).startswith("~") else resolved)
