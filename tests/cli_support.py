@@ -33,6 +33,7 @@ def run_fixture(capsys, tmp_path, monkeypatch):
         assert found == status, outcome.err
         if status:
             assert outcome.err.splitlines()[-1].startswith("streamlsf: error: ")
+            assert "unexpected" not in outcome.err
         return outcome
 
     return run

@@ -109,7 +109,7 @@ def test_delete_tells_numbers_from_text(run, filled):
         index.insert(["7", "900", "007"], ROWS[:3])
     assert "--id-type" in run("delete", INDEX, 6, 7, status=1).err
     assert run("delete", INDEX, 6, 900, "007", "nobody") == ("deleted 3 items\n", "1 id not found\n")
-    run("delete", INDEX, 7, "--id-type", "str")
+    run("delete", INDEX, "--id-type", "str", 7)
     assert stored().keys() == set(range(300)) - {6}
     assert run("delete", INDEX, "--where", '{"odd": true}').out == "deleted 150 items\n"
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from streamlsf import __version__, kernels
 from streamlsf.cli import demo, export, ingest, manage, plan, search
-from streamlsf.cli.arguments import Parser, UsageError
+from streamlsf.cli.arguments import Call, Parser, UsageError
 from streamlsf.cli.console import tell
 from streamlsf.errors import Error
 
@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id must not crash an ASCII terminal
     try:
-        call = _parser().parse_args(arguments)
+        call = _parse(sys.argv[1:] if arguments is None else arguments)
         status = call.run(call) or 0
         sys.stdout.flush()
         return status
@@ -32,8 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted; what was committed is kept", 130)
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would try to flush once more on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _settle_stdout()  # its reader, such as `head`, has had enough
         return 1
     except Error as error:
         return _fail(str(error), 1)
@@ -41,14 +40,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     except MemoryError:
         return _fail("out of memory; for ingest and search, a smaller --batch needs less", 1)
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        return _fail(f"unexpected {type(error).__name__}: {error} (PYTHONDEVMODE=1 shows where)", 1)
+
+
+def _settle_stdout() -> None:
+    """If stdout takes no more, Python must not try again on exit and complain a second time."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _fail(message: str, status: int) -> int:
+    _settle_stdout()
     tell("streamlsf: error: " + " ".join(message.splitlines()))
     return status
 
 
-def _parser() -> Parser:
+def _parse(arguments: Sequence[str]) -> Call:
     parser = Parser(
         prog="streamlsf",
         description="An embedded, crash-safe, updatable nearest-neighbour index for cosine similarity.",
@@ -61,4 +73,7 @@ def _parser() -> Parser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (demo, ingest, search, export, manage, plan):
         module.register(commands)
-    return parser
+    # Only this way may options stand between the other arguments, as in `export INDEX --force FILE`.
+    if arguments and arguments[0] in commands.choices and "--" not in arguments:
+        return commands.choices[arguments[0]].parse_intermixed_args(arguments[1:])
+    return parser.parse_args(arguments)

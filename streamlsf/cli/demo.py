@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import sysconfig
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -115,10 +117,20 @@ def _new_process() -> Executor:
     import multiprocessing
     from concurrent.futures import ProcessPoolExecutor
 
-    # Ctrl-C is for the first process to handle.
-    return ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    )
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
+
+
+def _follow_parent() -> None:
+    """Leaves Ctrl-C to the first process, and ends when that one does, even if it is killed."""
+    import multiprocessing
+
+    def wait() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def _write_beside_a_reader(
@@ -150,13 +162,10 @@ def _write_beside_a_reader(
 
 
 def _search_until_written(path: str, queries: NDArray[np.float32]) -> tuple[list[float], set[int]]:
-    import multiprocessing
-
-    writer = multiprocessing.parent_process()
     latencies: list[float] = []
     sizes = set()
     with streamlsf.open(path, readonly=True) as index:
-        while not latencies or (not index.checkpoint("written") and writer and writer.is_alive()):
+        while not latencies or not index.checkpoint("written"):
             began = time.perf_counter()
             index.search(queries[len(latencies) % len(queries)], _K)
             latencies.append(time.perf_counter() - began)

@@ -186,13 +186,15 @@ class Loader:
         first = max(tx.checkpoint(NEXT_NUMBER) or 0, self._call.first_id or 0)
         stop = first + self._unnumbered + len(batch)
         ids = np.delete(np.arange(stop - len(batch), stop), list(batch.problems))
-        if taken := [item.id for item in tx.get(ids) if item is not None]:
+        try:
+            tx.insert(ids, good.vectors, good.metadata)
+        except DuplicateIdError:
+            taken = next(item.id for item in tx.get(ids) if item is not None)
             free = 1 + max(item_id for item_id in tx.ids() if isinstance(item_id, int))
             raise DuplicateIdError(
-                f"{self._source.name}: its rows have no ids, and their number {taken[0]} is the id of a "
+                f"{self._source.name}: its rows have no ids, and their number {taken} is the id of a "
                 f"stored item; pass --first-id {free} to number them from there"
-            )
-        tx.insert(ids, good.vectors, good.metadata)
+            ) from None
         tx.set_checkpoint(NEXT_NUMBER, stop)
         return first, stop
 
