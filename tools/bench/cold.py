@@ -84,6 +84,8 @@ def subjects_for(data: common.Dataset, options: argparse.Namespace) -> list[Subj
             best = min(reaching, key=lambda trial: trial.recall)
             folder = _LANCEDB.folder(options.cache, data, build)
             opener = partial(open_lancedb, folder, data.dim, best.setting)
+            with opener() as search:  # the library's imports and start-up are not cold reads
+                search(data.queries[0])
             subjects.append(
                 Subject(f"LanceDB, {build['index']}, {describe(best.setting)}", best.recall, folder, opener)
             )

@@ -18,6 +18,8 @@ class Hnswlib(Peer):
     key = name = package = "hnswlib"
 
     def builds(self, data: Dataset) -> list[Setting]:
+        if data.name == "planted128":  # on uniform points the denser graph is very slow to build
+            return [QUICK_HNSW]
         return [QUICK_HNSW, {"M": 32, "ef_construction": 200}]
 
     def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:

@@ -11,7 +11,9 @@ import numpy as np
 from tools.bench.rivals.base import Peer, Search, Setting, steps
 from tools.common import Dataset
 
-_WIDE = 512  # above this many dimensions, coarser codes are worth a try
+_WIDE = 512  # above this many dimensions coarser codes are worth a try, and below it finer ones
+_SMALL = 100_000  # above this many rows, LanceDB's graph takes too long to build on one thread
+_REFINEMENTS = (2, 3, 5, 8, 12, 18, 40)  # candidates scored exactly, for each one returned
 
 
 def _root(data: Dataset) -> int:
@@ -33,6 +35,8 @@ class Faiss(Peer):
         ]
         if data.dim > _WIDE:
             builds += [{"nlist": root, "codes": f"PQ{data.dim // n}x4fs", "metric": "l2"} for n in (2, 4, 8)]
+        else:
+            builds += [{"nlist": n * root, "codes": f"PQ{data.dim}x4fsr", "metric": "ip"} for n in (1, 2)]
         return builds
 
     def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
@@ -52,7 +56,7 @@ class Faiss(Peer):
 
     def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
         probes = steps(1, build["nlist"])
-        return [[{"nprobe": n, "k_factor": factor} for n in probes] for factor in (2, 3, 5, 8, 16, 40)]
+        return [[{"nprobe": n, "k_factor": factor} for n in probes] for factor in _REFINEMENTS]
 
     def searcher(self, index: Any, setting: Setting, k: int) -> Search:
         import faiss
@@ -72,6 +76,8 @@ class Scann(Peer):
         builds = [{"leaves": n * root, "block": 2, "metric": "dot_product"} for n in (2, 6)]
         if data.dim > _WIDE:
             builds += [{"leaves": 2 * root, "block": n, "metric": "squared_l2"} for n in (2, 4, 8)]
+        else:
+            builds.append({"leaves": 2 * root, "block": 1, "metric": "dot_product"})
         return builds
 
     def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
@@ -99,7 +105,7 @@ class Scann(Peer):
 
     def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
         leaves = steps(1, build["leaves"])
-        return [[{"searched": n, "reorder": factor * k} for n in leaves] for factor in (2, 3, 5, 8, 16, 40)]
+        return [[{"searched": n, "reorder": factor * k} for n in leaves] for factor in _REFINEMENTS]
 
     def searcher(self, index: Any, setting: Setting, k: int) -> Search:
         reorder, leaves = setting["reorder"], setting["searched"]
@@ -112,11 +118,13 @@ class LanceDB(Peer):
 
     def builds(self, data: Dataset) -> list[Setting]:
         root = _root(data)
-        return [
+        builds = [
             {"index": "IvfPq" if data.dim % 8 else "IvfRq", "partitions": root},  # RaBitQ needs whole bytes
             {"index": "IvfSq", "partitions": root},
-            {"index": "IvfHnswSq", "partitions": 1},
         ]
+        if len(data.base) <= _SMALL:
+            builds.append({"index": "IvfHnswSq", "partitions": 1})
+        return builds
 
     def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
         import lancedb
