@@ -6,7 +6,7 @@ import pickle
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from streamlsf import limits, theory
@@ -93,6 +93,7 @@ def test_max_passes_makes_a_low_threshold_affordable(filters):
 
 
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@example(n=10**4, dim=128, angle=math.pi, c=2, recall=0.5, max_copies=5)
 @given(
     n=st.integers(0, 12).map(lambda digits: 10**digits),
     dim=st.sampled_from([1, 2, 3, 100, 1536, limits.MAX_DIM]),

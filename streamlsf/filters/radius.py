@@ -27,13 +27,13 @@ from streamlsf.theory.gaussian import (
     log_pass_given_score,
     tail,
 )
-from streamlsf.theory.numerics import binomial_tail, expected_subsets
+from streamlsf.theory.numerics import binomial_tail, exp, expected_subsets
 
 # Query time in nanoseconds. Only the ratios matter; tools/radius_scaling.py measures them.
-FILTER_NS_PER_DIM = 0.012
-BUCKET_NS = 1_500.0
-ENTRY_NS = 1.5
-ENTRY_NS_PER_DIM = 0.01
+FILTER_NS_PER_DIM = 0.015
+BUCKET_NS = 500.0
+ENTRY_NS = 4.5
+ENTRY_NS_PER_DIM = 0.025
 DIM_PADDING = 64
 
 DEFAULT_MAX_COPIES = 32
@@ -42,6 +42,7 @@ ETAS = (1, 2, 3, 4)
 _ALMOST_CERTAIN = 1 - 1e-15
 _MARGIN = 1e-9  # keeps rounding from carrying a plan across a bound
 _NEWTON_STEPS = 40
+_LONGEST_STEP = 2.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -172,9 +173,10 @@ def _query_threshold(angle: float, t_update: float, p_joint: float) -> float | N
         reached = log_joint(angle, t, t_update)
         if reached >= target:
             return t
-        slope = math.exp(log_density(t) + log_pass_given_score(angle, t, t_update) - reached)
-        # Where the curve is almost flat, a full step would leave the range of any useful threshold.
-        t -= min((target - reached) / slope, 2.0) + 1e-6 if slope > 0 else 2.0
+        slope = exp(log_density(t) + log_pass_given_score(angle, t, t_update) - reached)
+        # Where the curve is flat, or the probability still zero, Newton's step is useless.
+        step = (target - reached) / slope if 0 < slope < math.inf else _LONGEST_STEP
+        t -= min(step, _LONGEST_STEP) + 1e-6
     return None
 
 
