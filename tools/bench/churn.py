@@ -86,7 +86,7 @@ def print_rounds(rounds: list[Round], items: int) -> None:
     print(common.table(header, rows))
 
 
-def compare(data: common.Dataset, options: argparse.Namespace) -> tuple[plots.Panel, list[list[str]]]:
+def compare(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
     items, first_id = options.items, options.times * options.items
     with (
         cache.scratch(options.cache) as folder,
@@ -141,8 +141,7 @@ def main() -> None:
     if options.times < 2 or any(options.items > len(data.base) for data in sets):
         flags.error("--times must be at least 2, and --items at most the size of the set")
     results = [compare(data, options) for data in sets]
-    command.print_targets([row for _, rows in results for row in rows])
-    plots.save(options.plots, "churn", [panel for panel, _ in results])
+    plots.conclude(options.plots, "churn", results)
 
 
 if __name__ == "__main__":

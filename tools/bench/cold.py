@@ -92,7 +92,7 @@ def subjects_for(data: common.Dataset, options: argparse.Namespace) -> list[Subj
     return subjects
 
 
-def report(data: common.Dataset, options: argparse.Namespace) -> tuple[plots.Panel, list[list[str]]]:
+def report(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
     queries = common.unit(data.queries)
     first, run = "first query after each eviction", f"{options.run} queries after one eviction"
     rows, lines, means = [], {}, {first: [], run: []}
@@ -130,8 +130,7 @@ def main() -> None:
     command.add_plots(flags)
     options = command.start(flags)
     results = [report(data, options) for data in command.datasets(options)]
-    command.print_targets([row for _, rows in results for row in rows])
-    plots.save(options.plots, "cold", [panel for panel, _ in results])
+    plots.conclude(options.plots, "cold", results)
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ def targets_of(name: str, times: dict[str, float], mine: list[str], peers: list[
     return rows
 
 
-def compete(data: common.Dataset, options: argparse.Namespace) -> tuple[plots.Panel, list[list[str]]]:
+def compete(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
     k = ours.usual_k(data)
     keys = [key for key in peers_for(data.name) if key in options.peers]
     peers = [PeerContender(PEERS[key], options.cache, data, k, options.retune) for key in keys]
@@ -129,8 +129,7 @@ def main() -> None:
     command.add_plots(flags)
     options = command.start(flags)
     results = [compete(data, options) for data in command.datasets(options)]
-    command.print_targets([row for _, rows in results for row in rows])
-    plots.save(options.plots, "peers", [panel for panel, _ in results])
+    plots.conclude(options.plots, "peers", results)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-from tools.bench.command import progress
+from tools.bench.command import print_targets, progress
 
 _COLUMNS = 2
 
@@ -20,6 +20,14 @@ class Panel:
     ylabel: str
     lines: Mapping[str, Sequence[tuple[float, float]]]
     axes: dict[str, Any] = field(default_factory=dict)  # for matplotlib's Axes.set, such as yscale="log"
+
+
+Outcome: TypeAlias = tuple[Panel, list[list[str]]]  # one run's plot, and its rows of the table of targets
+
+
+def conclude(folder: Path | None, name: str, outcomes: Sequence[Outcome]) -> None:
+    print_targets([row for _, rows in outcomes for row in rows])
+    save(folder, name, [panel for panel, _ in outcomes])
 
 
 def save(folder: Path | None, name: str, panels: Sequence[Panel]) -> None:

@@ -43,9 +43,7 @@ def write(path: Path, source: Path, name: str, stop: Path) -> float:
     return commits * common.BATCH / (time.perf_counter() - start)
 
 
-def latency(
-    original: Path, data: common.Dataset, options: argparse.Namespace
-) -> tuple[plots.Panel, list[str]]:
+def latency(original: Path, data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
     with cache.scratch(options.cache) as folder, Worker() as reader, Worker() as writer:
         path, stop = shutil.copytree(original, folder / "index"), folder / "stop"
         reading, writing = (path, data.queries, data.truth), (path, options.data, data.name, stop)
@@ -71,7 +69,7 @@ def latency(
     }
     idle, busy = (np.median(taken) for taken, _ in results.values())
     target = [f"{data.name}: median beside the writer against idle", *command.at_most(busy / idle, 2)]
-    return plots.Panel(data.name, "percentile", "µs per query", lines, {"yscale": "log"}), target
+    return plots.Panel(data.name, "percentile", "µs per query", lines, {"yscale": "log"}), [target]
 
 
 def sharing(path: Path, data: common.Dataset, count: int) -> None:
@@ -109,8 +107,7 @@ def main() -> None:
         path = ours.cached(options.cache, data, rebuild=options.rebuild).path
         results.append(latency(path, data, options))
         sharing(path, data, options.readers)
-    command.print_targets([target for _, target in results])
-    plots.save(options.plots, "readers", [panel for panel, _ in results])
+    plots.conclude(options.plots, "readers", results)
 
 
 if __name__ == "__main__":

@@ -170,9 +170,7 @@ def report(title: str, mine: Record, theirs: Record) -> list[list[str]]:
     return targets
 
 
-def replay(
-    data: common.Dataset, runbook: Path, order: str, options: argparse.Namespace
-) -> tuple[plots.Panel, list[list[str]]]:
+def replay(data: common.Dataset, runbook: Path, order: str, options: argparse.Namespace) -> plots.Outcome:
     work, folder = prepare(options.cache, data, runbook, order)
     peer_folder = folder.with_name(f"{folder.name}-hnswlib")
     theirs = Record(**cache.built(peer_folder, lambda _: asdict(play_hnswlib(work)), options.rerun_peer))
@@ -205,8 +203,7 @@ def main() -> None:
         results += [replay(data, runbook, "natural", options) for runbook in options.runbooks]
         if data.name in options.cluster_order:
             results.append(replay(data, options.runbooks[0], "cluster", options))
-    command.print_targets([row for _, rows in results for row in rows])
-    plots.save(options.plots, "replay", [panel for panel, _ in results])
+    plots.conclude(options.plots, "replay", results)
 
 
 if __name__ == "__main__":
