@@ -27,7 +27,7 @@ def distinct(numbers: Numbers) -> Numbers:
 
 def is_in(numbers: Numbers, ordered: Numbers) -> NDArray[np.bool_]:
     if not len(ordered):
-        return np.zeros(len(numbers), bool)
+        return np.zeros(numbers.shape, bool)
     found: NDArray[np.bool_] = ordered.take(ordered.searchsorted(numbers), mode="clip") == numbers
     return found
 

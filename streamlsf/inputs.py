@@ -38,6 +38,8 @@ class Batch:
 
 
 def batch(ids: Ids, vectors: ArrayLike, metadata: MetadataRows, dim: int) -> Batch:
+    if isinstance(ids, set | frozenset):
+        raise InvalidInputError("ids is a set, which has no order to pair it with the vectors; use a list")
     encoded, units = encode_ids(ids), unit_vectors(vectors, dim)
     if len(units) != len(encoded):
         raise InvalidInputError(

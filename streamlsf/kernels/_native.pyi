@@ -66,6 +66,19 @@ class Filters:
         """Signatures (uint32, best first), their ends, and each vector's best score."""
 
     def encode(self, units: Bytes, numbers: Bytes, rows: Bytes, buckets: Bytes, eta: int, /) -> bytes: ...
+    def gather(
+        self,
+        units: Bytes,
+        numbers: Bytes,
+        queries: Bytes,
+        doubts: Bytes,
+        own: Bytes,
+        wanted: Bytes,
+        best_numbers: Bytes,
+        best_similarities: Bytes,
+        /,
+    ) -> tuple[bytes, bytes]:
+        """The last two, once the units have been offered to the queries that these filters are."""
 
 class Shelf:
     def __new__(cls, room: int, byte_budget: int, borrowed_from: int, width: int, /) -> Shelf: ...
@@ -99,10 +112,6 @@ class Searcher:
         rule: tuple[Any, ...],
         allowed: Bytes | None,
         first: bool = False,
-        traced: bool = False,
         /,
     ) -> list[Any]:
-        """For each query (numbers, similarities, tails, work, satisfied, exhausted).
-
-        If traced: (candidates, probed filters, entries, buckets).
-        """
+        """For each query (numbers, similarities, tails, work, satisfied, exhausted)."""

@@ -45,20 +45,25 @@ INLINE void score_points(const Filters *filters, const Point *points, size_t cou
     int32_t dots[POINT_BATCH][PADDING];
     for (size_t first = 0; first < filters->padded_m; first += PADDING) {
         for (size_t row = 0; row < PADDING; row += LANES)
-            dot_tile(filters->tiles + (first + row) * filters->width / 2, points, count, filters->width, dots, row);
+            dot_tile(filters->tiles + (first + row) * filters->width / 2, points, count, filters->width, dots,
+                     row);
         for (size_t p = 0; p < count; p++)
             finish_scores(filters, points + p, first, dots[p], scores + p * filters->padded_m + first);
     }
 }
 
 static void score(const Filters *filters, const Point *points, size_t count, float *scores) {
-    if (count == POINT_BATCH) score_points(filters, points, POINT_BATCH, scores);
-    else for (size_t p = 0; p < count; p++) score_points(filters, points + p, 1, scores + p * filters->padded_m);
+    if (count == POINT_BATCH)
+        score_points(filters, points, POINT_BATCH, scores);
+    else
+        for (size_t p = 0; p < count; p++)
+            score_points(filters, points + p, 1, scores + p * filters->padded_m);
 }
 
 INLINE __m256i look_up(const uint8_t *signs, const Sieve *sieve, size_t at) {
     __m256i nibble = _mm256_set1_epi8(15), bytes = load_256(signs + at);
-    __m256i low = _mm256_and_si256(bytes, nibble), high = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
+    __m256i low = _mm256_and_si256(bytes, nibble),
+            high = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
     return _mm256_add_epi8(_mm256_shuffle_epi8(load_256(sieve->low_tables + at), low),
                            _mm256_shuffle_epi8(load_256(sieve->high_tables + at), high));
 }
@@ -67,8 +72,9 @@ INLINE __m256i look_up(const uint8_t *signs, const Sieve *sieve, size_t at) {
 INLINE uint32_t judge(const Page *page, const Sieve *sieve, size_t first, __m256i parts) {
     __m256i sums = _mm256_add_epi32(_mm256_cvtepu16_epi32(_mm256_castsi256_si128(parts)),
                                     _mm256_cvtepu16_epi32(_mm256_extracti128_si256(parts, 1)));
-    __m256 bound = load_floats(page->alphas + 4 * first) * sieve->anchor + load_floats(page->adds + 4 * first) +
-                   load_floats(page->muls + 4 * first) * (_mm256_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
+    __m256 bound =
+        load_floats(page->alphas + 4 * first) * sieve->anchor + load_floats(page->adds + 4 * first) +
+        load_floats(page->muls + 4 * first) * (_mm256_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
     return (uint32_t)_mm256_movemask_ps(_mm256_cmp_ps(bound, _mm256_set1_ps(sieve->bar), _CMP_GE_OQ));
 }
 
@@ -89,8 +95,13 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
 }
 
 const Ops avx2_ops = {
-    .name = "avx2", SHARED_LOOPS, .score = score, .sift = sift,
-    .fine_dot = fine_dot, .cosine = cosine, .crc32c = crc32c,
+    .name = "avx2",
+    SHARED_LOOPS,
+    .score = score,
+    .sift = sift,
+    .fine_dot = fine_dot,
+    .cosine = cosine,
+    .crc32c = crc32c,
 };
 
 #if defined(__clang__)

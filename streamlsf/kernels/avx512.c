@@ -6,8 +6,9 @@
 #include <math.h>
 
 #if defined(__clang__)
-#pragma clang attribute push( \
-    __attribute__((target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2"))), apply_to = function)
+#pragma clang attribute push(                                                             \
+    __attribute__((target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2"))), \
+    apply_to = function)
 #else
 #pragma GCC target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2")
 #endif
@@ -47,27 +48,33 @@ INLINE void score_points(const Filters *filters, const Point *points, size_t cou
 #pragma GCC unroll 4
             for (size_t p = 0; p < count; p++)
                 for (size_t t = 0; t < TILES; t++)
-                    sums[p + spare][t] = add_products(sums[p + spare][t], high_nibbles(bytes[t]), points[p].bytes + i + 4);
+                    sums[p + spare][t] =
+                        add_products(sums[p + spare][t], high_nibbles(bytes[t]), points[p].bytes + i + 4);
         }
 #pragma GCC unroll 4
         for (size_t p = 0; p < count; p++) {
             int32_t dots[PADDING];
             for (size_t t = 0; t < TILES; t++)
-                _mm512_storeu_si512(dots + t * LANES, spare ? _mm512_add_epi32(sums[0][t], sums[1][t]) : sums[p][t]);
+                _mm512_storeu_si512(dots + t * LANES,
+                                    spare ? _mm512_add_epi32(sums[0][t], sums[1][t]) : sums[p][t]);
             finish_scores(filters, points + p, first, dots, scores + p * filters->padded_m + first);
         }
     }
 }
 
 static void score(const Filters *filters, const Point *points, size_t count, float *scores) {
-    if (count == POINT_BATCH) score_points(filters, points, POINT_BATCH, scores);
-    else for (size_t p = 0; p < count; p++) score_points(filters, points + p, 1, scores + p * filters->padded_m);
+    if (count == POINT_BATCH)
+        score_points(filters, points, POINT_BATCH, scores);
+    else
+        for (size_t p = 0; p < count; p++)
+            score_points(filters, points + p, 1, scores + p * filters->padded_m);
 }
 
 INLINE __m512i look_up(const uint8_t *signs, const Sieve *sieve, size_t at) {
     __m512i bytes = _mm512_loadu_si512(signs + at);
-    return _mm512_add_epi8(_mm512_shuffle_epi8(_mm512_loadu_si512(sieve->low_tables + at), low_nibbles(bytes)),
-                           _mm512_shuffle_epi8(_mm512_loadu_si512(sieve->high_tables + at), high_nibbles(bytes)));
+    return _mm512_add_epi8(
+        _mm512_shuffle_epi8(_mm512_loadu_si512(sieve->low_tables + at), low_nibbles(bytes)),
+        _mm512_shuffle_epi8(_mm512_loadu_si512(sieve->high_tables + at), high_nibbles(bytes)));
 }
 
 static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t *survivors) {
@@ -82,8 +89,10 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
         }
         __m512i sums = _mm512_add_epi32(_mm512_cvtepu16_epi32(_mm512_castsi512_si256(parts)),
                                         _mm512_cvtepu16_epi32(_mm512_extracti64x4_epi64(parts, 1)));
-        __m512 bound = _mm512_loadu_ps(page->alphas + 4 * first) * sieve->anchor + _mm512_loadu_ps(page->adds + 4 * first) +
-                       _mm512_loadu_ps(page->muls + 4 * first) * (_mm512_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
+        __m512 bound = _mm512_loadu_ps(page->alphas + 4 * first) * sieve->anchor +
+                       _mm512_loadu_ps(page->adds + 4 * first) +
+                       _mm512_loadu_ps(page->muls + 4 * first) *
+                           (_mm512_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
         uint32_t passed = _mm512_cmp_ps_mask(bound, _mm512_set1_ps(sieve->bar), _CMP_GE_OQ);
         count += list_survivors(page, first, passed, survivors + count);
     }
@@ -91,8 +100,13 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
 }
 
 const Ops avx512_ops = {
-    .name = "avx512", SHARED_LOOPS, .score = score, .sift = sift,
-    .fine_dot = fine_dot, .cosine = cosine, .crc32c = crc32c,
+    .name = "avx512",
+    SHARED_LOOPS,
+    .score = score,
+    .sift = sift,
+    .fine_dot = fine_dot,
+    .cosine = cosine,
+    .crc32c = crc32c,
 };
 
 #if defined(__clang__)

@@ -1,11 +1,13 @@
 /* The Filters type: rotating, scoring, signing and encoding vectors. */
 #include "binding.h"
+#include "neighbours.h"
 
 static const Filters *filters_of(PyObject *self) { return &((FiltersObject *)self)->filters; }
 
 static bool borrow_floats(Loans *loans, PyObject *object, size_t expected, const float **data) {
     size_t count;
-    return borrow_vectors(loans, object, 1, data, &count) && require(count == expected, "a part of the filters is missized");
+    return borrow_vectors(loans, object, 1, data, &count) &&
+           require(count == expected, "an array is missized");
 }
 
 static PyObject *filters_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
@@ -18,11 +20,14 @@ static PyObject *filters_new(PyTypeObject *type, PyObject *args, PyObject *keywo
     FiltersObject *self = (FiltersObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     Filters *f = &self->filters;
-    *f = (Filters){(size_t)dim, round_up((size_t)dim, PADDING), (size_t)m, round_up((size_t)m, PADDING), .lift = lift};
+    *f = (Filters){(size_t)dim, round_up((size_t)dim, PADDING), (size_t)m, round_up((size_t)m, PADDING),
+                   .lift = lift};
     Span packed;
     if (borrow_floats(&self->loans, signs, ROTATION_ROUNDS * f->width, &f->signs) &&
-        borrow_floats(&self->loans, mean, f->width, &f->mean) && borrow_floats(&self->loans, scale, f->padded_m, &f->scale) &&
-        borrow_floats(&self->loans, bias, f->padded_m, &f->bias) && borrow_span(&self->loans, tiles, &packed) &&
+        borrow_floats(&self->loans, mean, f->width, &f->mean) &&
+        borrow_floats(&self->loans, scale, f->padded_m, &f->scale) &&
+        borrow_floats(&self->loans, bias, f->padded_m, &f->bias) &&
+        borrow_span(&self->loans, tiles, &packed) &&
         require(packed.size == f->padded_m * f->width / 2, "the tiles are missized")) {
         f->tiles = packed.data;
         return (PyObject *)self;
@@ -45,9 +50,11 @@ static PyObject *map_rows(const Filters *filters, PyObject *vectors, size_t colu
     size_t count;
     float *out;
     PyObject *result = NULL;
-    if (borrow_vectors(&loans, vectors, filters->dim, &units, &count) && succeeded(router_open(&router, filters, 1)) &&
+    if (borrow_vectors(&loans, vectors, filters->dim, &units, &count) &&
+        succeeded(router_open(&router, filters, 1)) &&
         (result = new_bytes(count * columns * sizeof(float), &out)))
-        for (size_t row = 0; row < count; row++) map(&router, units + row * filters->dim, out + row * columns);
+        for (size_t row = 0; row < count; row++)
+            map(&router, units + row * filters->dim, out + row * columns);
     router_close(&router);
     return_loans(&loans);
     return result;
@@ -59,8 +66,7 @@ static void rotate_row(Router *router, const float *unit, float *out) {
 }
 
 static void score_row(Router *router, const float *unit, float *out) {
-    router_score(router, unit, 1);
-    memcpy(out, router->scores, router->filters->m * sizeof(float));
+    memcpy(out, router_row(router, unit, 0, 1), router->filters->m * sizeof(float));
 }
 
 static PyObject *filters_rotate(PyObject *self, PyObject *vectors) {
@@ -86,10 +92,9 @@ static PyObject *filters_sign(PyObject *self, PyObject *args) {
         (ends_bytes = new_bytes(8 * count, &ends)) && (best_bytes = new_bytes(4 * count, &best))) {
         Status status;
         Bounds bounds = {threshold, (size_t)least, (size_t)most};
-        Py_BEGIN_ALLOW_THREADS
-        status = sign_vectors(filters_of(self), units, count, bounds, &signatures, ends, best);
-        Py_END_ALLOW_THREADS
-        succeeded(status);
+        Py_BEGIN_ALLOW_THREADS status =
+            sign_vectors(filters_of(self), units, count, bounds, &signatures, ends, best);
+        Py_END_ALLOW_THREADS succeeded(status);
     }
     return_loans(&loans);
     return Py_BuildValue("NNN", bytes_from(&signatures), ends_bytes, best_bytes);
@@ -100,7 +105,8 @@ static bool valid_eta(Py_ssize_t eta) { return require(eta > 0 && eta <= MAX_ETA
 PyObject *name_buckets(PyObject *module, PyObject *args) {
     PyObject *signatures_object, *ends_object;
     Py_ssize_t eta, m;
-    if (!PyArg_ParseTuple(args, "OOnn", &signatures_object, &ends_object, &eta, &m) || !valid_eta(eta)) return NULL;
+    if (!PyArg_ParseTuple(args, "OOnn", &signatures_object, &ends_object, &eta, &m) || !valid_eta(eta))
+        return NULL;
     Loans loans = {0};
     Buffer buckets = {0};
     const uint32_t *signatures;
@@ -109,7 +115,8 @@ PyObject *name_buckets(PyObject *module, PyObject *args) {
     bool going = borrow(&loans, signatures_object, 4, (const void **)&signatures, &total) &&
                  borrow_ends(&loans, ends_object, total, &ends, &count);
     for (size_t row = 0, start = 0; going && row < count; start = (size_t)ends[row++])
-        going = succeeded(list_buckets(signatures + start, (size_t)ends[row] - start, (size_t)eta, (size_t)m, &buckets));
+        going = succeeded(
+            list_buckets(signatures + start, (size_t)ends[row] - start, (size_t)eta, (size_t)m, &buckets));
     return_loans(&loans);
     return bytes_from(&buckets);
 }
@@ -124,7 +131,8 @@ static PyObject *filters_encode(PyObject *self, PyObject *args) {
     const Filters *filters = filters_of(self);
     PyObject *vectors, *numbers_object, *rows_object, *buckets_object, *result = NULL;
     Py_ssize_t eta;
-    if (!PyArg_ParseTuple(args, "OOOOn", &vectors, &numbers_object, &rows_object, &buckets_object, &eta) || !valid_eta(eta))
+    if (!PyArg_ParseTuple(args, "OOOOn", &vectors, &numbers_object, &rows_object, &buckets_object, &eta) ||
+        !valid_eta(eta))
         return NULL;
     Loans loans = {0};
     const float *units;
@@ -132,27 +140,76 @@ static PyObject *filters_encode(PyObject *self, PyObject *args) {
     Sorted numbers, buckets;
     size_t vector_count, count;
     uint8_t *entries;
-    if (borrow_vectors(&loans, vectors, filters->dim, &units, &vector_count) && borrow_sorted(&loans, numbers_object, &numbers) &&
-        borrow(&loans, rows_object, 8, (const void **)&rows, &count) && borrow_sorted(&loans, buckets_object, &buckets) &&
-        require(numbers.count == vector_count && buckets.count == count && rows_within(rows, count, vector_count),
-                "vectors, numbers, rows and buckets do not match") &&
+    if (borrow_vectors(&loans, vectors, filters->dim, &units, &vector_count) &&
+        borrow_sorted(&loans, numbers_object, &numbers) &&
+        borrow(&loans, rows_object, 8, (const void **)&rows, &count) &&
+        borrow_sorted(&loans, buckets_object, &buckets) &&
+        require(
+            numbers.count == vector_count && buckets.count == count && rows_within(rows, count, vector_count),
+            "vectors, numbers, rows and buckets do not match") &&
         (result = new_bytes(count * entry_bytes(filters->width), &entries))) {
         Status status;
-        Py_BEGIN_ALLOW_THREADS
-        status = encode_entries(filters, units, numbers.values, rows, buckets.values, count, (size_t)eta, entries);
-        Py_END_ALLOW_THREADS
-        if (!succeeded(status)) Py_CLEAR(result);
+        Py_BEGIN_ALLOW_THREADS status =
+            encode_entries(filters, units, numbers.values, rows, buckets.values, count, (size_t)eta, entries);
+        Py_END_ALLOW_THREADS if (!succeeded(status)) Py_CLEAR(result);
     }
     return_loans(&loans);
     return result;
 }
 
+static bool borrow_numbers(Loans *loans, PyObject *object, size_t expected, const uint64_t **data) {
+    size_t count;
+    return borrow(loans, object, 8, (const void **)data, &count) &&
+           require(count == expected, "an array is missized");
+}
+
+static bool depths_within(const Neighbours *known, size_t count) {
+    bool within = true;
+    for (size_t i = 0; i < count; i++) within &= known->wanted[i] && known->wanted[i] <= known->depth;
+    return require(within, "more neighbours are wanted than there is room for");
+}
+
+static PyObject *filters_gather(PyObject *self, PyObject *args) {
+    const Filters *filters = filters_of(self);
+    PyObject *vectors, *numbers_object, *queries, *doubts, *own, *wanted, *best_numbers, *best_similarities;
+    if (!PyArg_ParseTuple(args, "OOOOOOOO", &vectors, &numbers_object, &queries, &doubts, &own, &wanted,
+                          &best_numbers, &best_similarities))
+        return NULL;
+    Loans loans = {0};
+    Neighbours known;
+    Sorted before = {0};
+    const float *units, *similarities;
+    const uint64_t *numbers;
+    size_t count, m = filters->m;
+    PyObject *new_numbers = NULL, *new_similarities = NULL;
+    bool going = borrow_sorted(&loans, best_numbers, &before);
+    known.depth = before.count / m;
+    if (going && borrow_vectors(&loans, vectors, filters->dim, &units, &count) &&
+        borrow_numbers(&loans, numbers_object, count, &numbers) &&
+        borrow_floats(&loans, queries, m * filters->dim, &known.queries) &&
+        borrow_floats(&loans, doubts, m, &known.doubts) && borrow_numbers(&loans, own, m, &known.own) &&
+        borrow_numbers(&loans, wanted, m, &known.wanted) &&
+        borrow_floats(&loans, best_similarities, before.count, &similarities) && depths_within(&known, m) &&
+        (new_numbers = new_bytes(8 * before.count, &known.numbers)) &&
+        (new_similarities = new_bytes(4 * before.count, &known.similarities))) {
+        Status status;
+        memcpy(known.numbers, before.values, 8 * before.count);
+        memcpy(known.similarities, similarities, 4 * before.count);
+        Py_BEGIN_ALLOW_THREADS status = gather_neighbours(filters, &known, units, numbers, count);
+        Py_END_ALLOW_THREADS if (!succeeded(status)) Py_CLEAR(new_similarities);
+    }
+    return_loans(&loans);
+    return Py_BuildValue("NN", new_numbers, new_similarities);
+}
+
 static PyMethodDef methods[] = {
     {"rotate", filters_rotate, METH_O, NULL},       {"scores", filters_scores, METH_O, NULL},
-    {"sign", filters_sign, METH_VARARGS, NULL},
-    {"encode", filters_encode, METH_VARARGS, NULL}, {NULL},
+    {"sign", filters_sign, METH_VARARGS, NULL},     {"encode", filters_encode, METH_VARARGS, NULL},
+    {"gather", filters_gather, METH_VARARGS, NULL}, {NULL},
 };
 
-static PyType_Slot slots[] = {{Py_tp_new, filters_new}, {Py_tp_dealloc, filters_dealloc}, {Py_tp_methods, methods}, {0}};
+static PyType_Slot slots[] = {
+    {Py_tp_new, filters_new}, {Py_tp_dealloc, filters_dealloc}, {Py_tp_methods, methods}, {0}};
 
-PyType_Spec filters_spec = {"streamlsf.kernels._native.Filters", sizeof(FiltersObject), 0, Py_TPFLAGS_DEFAULT, slots};
+PyType_Spec filters_spec = {"streamlsf.kernels._native.Filters", sizeof(FiltersObject), 0, Py_TPFLAGS_DEFAULT,
+                            slots};

@@ -2,8 +2,7 @@
 #include "binding.h"
 
 typedef struct {
-    PyObject_HEAD
-    PyObject *arguments; /* keeps the filters and shelves alive */
+    PyObject_HEAD PyObject *arguments; /* keeps the filters and shelves alive */
     const Filters *filters;
     ShelfObject *buckets, *chunks;
     Contents contents;
@@ -47,7 +46,8 @@ static Status shelve(Call *call, ShelfObject *shelf, uint64_t name, PyObject *bu
 static Status source_bucket(void *context, uint64_t name, const Spans **spans) {
     Call *call = context;
     if ((*spans = shelf_find(call->searcher->buckets, name))) return OK;
-    return shelve(call, call->searcher->buckets, name, fetch(call, &call->bucket_method, "bucket", name), spans);
+    return shelve(call, call->searcher->buckets, name, fetch(call, &call->bucket_method, "bucket", name),
+                  spans);
 }
 
 static Status source_chunk(void *context, uint64_t name, const Spans **spans) {
@@ -73,21 +73,16 @@ static PyObject *describe_matches(const Search *search) {
     uint8_t *numbers, *tails;
     PyObject *numbers_object = new_bytes(8 * count, &numbers), *tails_object = new_bytes(tail_bytes, &tails);
     PyObject *similarities = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)(4 * count));
-    for (size_t i = 0; i < count && numbers_object && tails_object && similarities; tails += matches[i++].tail.size) {
+    for (size_t i = 0; i < count && numbers_object && tails_object && similarities;
+         tails += matches[i++].tail.size) {
         store_u64(numbers + 8 * i, matches[i].number);
         store_f32((uint8_t *)PyByteArray_AsString(similarities) + 4 * i, matches[i].similarity);
         memcpy(tails, matches[i].tail.data, matches[i].tail.size);
     }
-    return Py_BuildValue("NNN(nnn)NN", numbers_object, similarities, tails_object, (Py_ssize_t)search->buckets,
-                         (Py_ssize_t)search->entries, (Py_ssize_t)search->reranked, PyBool_FromLong(search->satisfied),
+    return Py_BuildValue("NNN(nnn)NN", numbers_object, similarities, tails_object,
+                         (Py_ssize_t)search->buckets, (Py_ssize_t)search->entries,
+                         (Py_ssize_t)search->reranked, PyBool_FromLong(search->satisfied),
                          PyBool_FromLong(search->exhausted));
-}
-
-static PyObject *describe_trace(const Search *search) {
-    const Buffer *candidates = &search->shortlist.candidates;
-    return Py_BuildValue("NNnn", PyBytes_FromStringAndSize(candidates->data, (Py_ssize_t)candidates->size),
-                         PyBytes_FromStringAndSize(search->probed.data, (Py_ssize_t)search->probed.size),
-                         (Py_ssize_t)search->entries, (Py_ssize_t)search->buckets);
 }
 
 static void end_query(Call *call) {
@@ -103,7 +98,7 @@ static PyObject *answer(Call *call, const Request *request, Router *router, size
     Search search = {&call->searcher->contents, &source, request, call->searcher->filters, .unit = unit};
     Status status = search_run(&search, router, point);
     take_gil(call);
-    PyObject *result = !succeeded(status) ? NULL : request->traced ? describe_trace(&search) : describe_matches(&search);
+    PyObject *result = succeeded(status) ? describe_matches(&search) : NULL;
     search_free(&search);
     end_query(call);
     return result;
@@ -117,7 +112,7 @@ static PyObject *answer_all(Call *call, const Request *request, const float *uni
     for (size_t row = 0; answers && row < count; row++) {
         const float *unit = units + row * filters->dim;
         release_gil(call);
-        if (row % POINT_BATCH == 0) router_score(&router, unit, count - row < POINT_BATCH ? count - row : POINT_BATCH);
+        router_row(&router, units, row, count);
         if (!append_new(answers, answer(call, request, &router, row % POINT_BATCH, unit))) Py_CLEAR(answers);
     }
     router_close(&router);
@@ -125,15 +120,14 @@ static PyObject *answer_all(Call *call, const Request *request, const float *uni
 }
 
 static bool parse_rule(PyObject *tuple, Rule *rule) {
-    Py_ssize_t sizes[4];
-    if (!PyArg_ParseTuple(tuple, "ifffnnfnn", &rule->kind, &rule->level, &rule->margin, &rule->patience, sizes, sizes + 1,
-                          &rule->bounds.threshold, sizes + 2, sizes + 3))
+    Py_ssize_t max_buckets, min_passes, max_passes;
+    if (!PyArg_ParseTuple(tuple, "iffffnfnn", &rule->kind, &rule->level, &rule->margin, &rule->patience,
+                          &rule->tolerance, &max_buckets, &rule->bounds.threshold, &min_passes, &max_passes))
         return false;
-    rule->min_steps = (size_t)sizes[0];
-    rule->max_buckets = (size_t)sizes[1];
-    rule->bounds.min_passes = (size_t)sizes[2];
-    rule->bounds.max_passes = (size_t)sizes[3];
-    return require(rule->kind >= BY_THRESHOLD && rule->kind <= BY_DISTANCE, "unknown kind of rule");
+    rule->max_buckets = (size_t)max_buckets;
+    rule->bounds.min_passes = (size_t)min_passes;
+    rule->bounds.max_passes = (size_t)max_passes;
+    return require(rule->kind >= BY_THRESHOLD && rule->kind <= BY_REMOTENESS, "unknown kind of rule");
 }
 
 static PyObject *searcher_search(PyObject *self, PyObject *args) {
@@ -141,9 +135,9 @@ static PyObject *searcher_search(PyObject *self, PyObject *args) {
     Request request = {0};
     PyObject *queries, *rule, *allowed_object, *answers = NULL;
     Py_ssize_t k;
-    int first = 0, traced = 0;
-    if (!PyArg_ParseTuple(args, "OOnfO!O|pp", &call.fetcher, &queries, &k, &request.floor, &PyTuple_Type, &rule,
-                          &allowed_object, &first, &traced) ||
+    int first = 0;
+    if (!PyArg_ParseTuple(args, "OOnfO!O|p", &call.fetcher, &queries, &k, &request.floor, &PyTuple_Type,
+                          &rule, &allowed_object, &first) ||
         !require(k > 0, "k must be positive") || !parse_rule(rule, &request.rule))
         return NULL;
     Loans loans = {0};
@@ -152,7 +146,6 @@ static PyObject *searcher_search(PyObject *self, PyObject *args) {
     size_t count;
     request.k = (size_t)k;
     request.first = first;
-    request.traced = traced;
     request.allowed = allowed_object == Py_None ? NULL : &allowed;
     if (borrow_vectors(&loans, queries, call.searcher->filters->dim, &units, &count) &&
         (!request.allowed || borrow_sorted(&loans, allowed_object, &allowed)))
@@ -168,14 +161,17 @@ static bool borrow_runs(SearcherObject *self, PyObject *log, PyObject *hidden) {
     Contents *contents = &self->contents;
     contents->log_runs = (size_t)PyList_Size(log);
     contents->hidden_runs = (size_t)PyList_Size(hidden);
-    bool going = require(contents->log_runs <= MAX_RUNS && contents->hidden_runs <= MAX_RUNS, "too many runs");
+    bool going =
+        require(contents->log_runs <= MAX_RUNS && contents->hidden_runs <= MAX_RUNS, "too many runs");
     for (size_t i = 0; going && i < contents->log_runs; i++) {
         PyObject *buckets, *positions_object, *run = PyList_GetItem(log, (Py_ssize_t)i);
         Sorted positions = {0};
-        going = require(PyTuple_Check(run), "a run must be a pair") && PyArg_ParseTuple(run, "OO", &buckets, &positions_object) &&
-                borrow_sorted(&self->loans, buckets, &contents->log[i].buckets) &&
-                borrow_sorted(&self->loans, positions_object, &positions) &&
-                require(positions.count == contents->log[i].buckets.count, "a run's columns differ in length");
+        going =
+            require(PyTuple_Check(run), "a run must be a pair") &&
+            PyArg_ParseTuple(run, "OO", &buckets, &positions_object) &&
+            borrow_sorted(&self->loans, buckets, &contents->log[i].buckets) &&
+            borrow_sorted(&self->loans, positions_object, &positions) &&
+            require(positions.count == contents->log[i].buckets.count, "a run's columns differ in length");
         contents->log[i].positions = positions.values;
     }
     for (size_t i = 0; going && i < contents->hidden_runs; i++)
@@ -188,10 +184,13 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
     Py_ssize_t eta, chunk_rows;
     unsigned long long log_end;
     int half;
-    if (!PyArg_ParseTuple(args, "O!npO!O!O!KnO!", filters_type, &filters, &eta, &half, shelf_type, &buckets, shelf_type, &chunks,
-                          &PyList_Type, &log, &log_end, &chunk_rows, &PyList_Type, &hidden) ||
-        !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && chunk_rows < 1 << CHUNK_NAME_SHIFT, "a size is out of range") ||
-        !require(shelf_width((ShelfObject *)buckets) == ((FiltersObject *)filters)->filters.width, "the shelf is of another width"))
+    if (!PyArg_ParseTuple(args, "O!npO!O!O!KnO!", filters_type, &filters, &eta, &half, shelf_type, &buckets,
+                          shelf_type, &chunks, &PyList_Type, &log, &log_end, &chunk_rows, &PyList_Type,
+                          &hidden) ||
+        !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && chunk_rows < 1 << CHUNK_NAME_SHIFT,
+                 "a size is out of range") ||
+        !require(shelf_width((ShelfObject *)buckets) == ((FiltersObject *)filters)->filters.width,
+                 "the shelf is of another width"))
         return NULL;
     SearcherObject *self = (SearcherObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
@@ -217,6 +216,8 @@ static void searcher_dealloc(PyObject *object) {
 
 static PyMethodDef methods[] = {{"search", searcher_search, METH_VARARGS, NULL}, {NULL}};
 
-static PyType_Slot slots[] = {{Py_tp_new, searcher_new}, {Py_tp_dealloc, searcher_dealloc}, {Py_tp_methods, methods}, {0}};
+static PyType_Slot slots[] = {
+    {Py_tp_new, searcher_new}, {Py_tp_dealloc, searcher_dealloc}, {Py_tp_methods, methods}, {0}};
 
-PyType_Spec searcher_spec = {"streamlsf.kernels._native.Searcher", sizeof(SearcherObject), 0, Py_TPFLAGS_DEFAULT, slots};
+PyType_Spec searcher_spec = {"streamlsf.kernels._native.Searcher", sizeof(SearcherObject), 0,
+                             Py_TPFLAGS_DEFAULT, slots};

@@ -7,11 +7,13 @@
 
 #include "binding.h"
 
-typedef struct { uint64_t name; _Atomic(Spans *) spans; } Slot;
+typedef struct {
+    uint64_t name;
+    _Atomic(Spans *) spans;
+} Slot;
 
 struct ShelfObject {
-    PyObject_HEAD
-    Slot *slots;
+    PyObject_HEAD Slot *slots;
     size_t mask, room, bytes_left, borrowed_from;
     size_t width; /* of the bucket pages it holds; 0 for other sealed values */
 };
@@ -32,7 +34,8 @@ const Spans *shelf_find(ShelfObject *shelf, uint64_t name) {
     return spans;
 }
 
-static Status check_values(ShelfObject *shelf, PyObject *buffers, Loans *loans, Buffer *values, size_t *copied) {
+static Status check_values(ShelfObject *shelf, PyObject *buffers, Loans *loans, Buffer *values,
+                           size_t *copied) {
     if (!require(PyList_Check(buffers), "a fetch must return a list")) return CALLBACK_FAILED;
     for (Py_ssize_t i = 0; i < PyList_Size(buffers); i++) {
         Page page;
@@ -71,8 +74,10 @@ static Status keep(ShelfObject *shelf, uint64_t name, Spans *spans, size_t size,
         return OK;
     }
     Spans **owned = buffer_extend(loose, sizeof *owned);
-    if (owned) *owned = spans;
-    else free(spans);
+    if (owned)
+        *owned = spans;
+    else
+        free(spans);
     return owned ? OK : NO_MEMORY;
 }
 
@@ -93,7 +98,8 @@ Status shelf_fill(ShelfObject *shelf, uint64_t name, PyObject *buffers, Buffer *
 
 static PyObject *shelf_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     Py_ssize_t room, bytes, borrowed_from, width;
-    if (!PyArg_ParseTuple(args, "nnnn", &room, &bytes, &borrowed_from, &width) || (width && !valid_width(width)) ||
+    if (!PyArg_ParseTuple(args, "nnnn", &room, &bytes, &borrowed_from, &width) ||
+        (width && !valid_width(width)) ||
         !require(room > 0 && room <= 1 << 24 && bytes >= 0 && borrowed_from >= 0, "a size is out of range"))
         return NULL;
     ShelfObject *self = (ShelfObject *)PyType_GenericAlloc(type, 0);
@@ -115,10 +121,14 @@ static void shelf_dealloc(PyObject *object) {
     free_object(object);
 }
 
-static PyObject *shelf_is_full(PyObject *self, PyObject *unused) { return PyBool_FromLong(!((ShelfObject *)self)->room); }
+static PyObject *shelf_is_full(PyObject *self, PyObject *unused) {
+    return PyBool_FromLong(!((ShelfObject *)self)->room);
+}
 
 static PyMethodDef methods[] = {{"is_full", shelf_is_full, METH_NOARGS, NULL}, {NULL}};
 
-static PyType_Slot slots[] = {{Py_tp_new, shelf_new}, {Py_tp_dealloc, shelf_dealloc}, {Py_tp_methods, methods}, {0}};
+static PyType_Slot slots[] = {
+    {Py_tp_new, shelf_new}, {Py_tp_dealloc, shelf_dealloc}, {Py_tp_methods, methods}, {0}};
 
-PyType_Spec shelf_spec = {"streamlsf.kernels._native.Shelf", sizeof(ShelfObject), 0, Py_TPFLAGS_DEFAULT, slots};
+PyType_Spec shelf_spec = {"streamlsf.kernels._native.Shelf", sizeof(ShelfObject), 0, Py_TPFLAGS_DEFAULT,
+                          slots};

@@ -18,7 +18,9 @@ static PyObject *page_size(PyObject *module, PyObject *args) {
 
 static PyObject *page_count(PyObject *module, PyObject *args) {
     Py_ssize_t size, width;
-    if (!PyArg_ParseTuple(args, "nn", &size, &width) || !valid_width(width) || !require(size >= 0, "negative size")) return NULL;
+    if (!PyArg_ParseTuple(args, "nn", &size, &width) || !valid_width(width) ||
+        !require(size >= 0, "negative size"))
+        return NULL;
     return PyLong_FromSize_t(page_entries((size_t)size, (size_t)width));
 }
 
@@ -65,7 +67,8 @@ static PyObject *read_pages(PyObject *module, PyObject *args) {
 }
 
 /* One item for each page: its new bytes, or None if it stays as it is. */
-static PyObject *write_pages(EntryParts *entries, size_t stored, size_t count, Sorted removed, size_t width, size_t capacity) {
+static PyObject *write_pages(EntryParts *entries, size_t stored, size_t count, Sorted removed, size_t width,
+                             size_t capacity) {
     bool *changed = calloc(count / capacity + 1, sizeof *changed);
     if (!changed) return PyErr_NoMemory();
     for (size_t i = stored; i < count; i++) changed[i / capacity] = true;
@@ -74,7 +77,8 @@ static PyObject *write_pages(EntryParts *entries, size_t stored, size_t count, S
     for (size_t first = 0; pages && first < count; first += capacity) {
         size_t size = count - first < capacity ? count - first : capacity;
         uint8_t *data = NULL;
-        PyObject *page = changed[first / capacity] ? new_bytes(page_bytes(size, width), &data) : Py_NewRef(Py_None);
+        PyObject *page =
+            changed[first / capacity] ? new_bytes(page_bytes(size, width), &data) : Py_NewRef(Py_None);
         if (data) page_write(data, entries + first, size, width);
         if (!append_new(pages, page)) Py_CLEAR(pages);
     }
@@ -85,20 +89,26 @@ static PyObject *write_pages(EntryParts *entries, size_t stored, size_t count, S
 static PyObject *update_pages(PyObject *module, PyObject *args) {
     PyObject *pages, *added_object, *removed_object, *result = NULL;
     Py_ssize_t width, capacity;
-    if (!PyArg_ParseTuple(args, "O!OOnn", &PyList_Type, &pages, &added_object, &removed_object, &width, &capacity) ||
-        !valid_width(width) || !require(capacity > 0 && capacity <= MAX_PAGE_ENTRIES, "the capacity is out of range"))
+    if (!PyArg_ParseTuple(args, "O!OOnn", &PyList_Type, &pages, &added_object, &removed_object, &width,
+                          &capacity) ||
+        !valid_width(width) ||
+        !require(capacity > 0 && capacity <= MAX_PAGE_ENTRIES, "the capacity is out of range"))
         return NULL;
     Loans loans = {0};
     Buffer parts = {0};
     Span added;
     Sorted removed;
     size_t size = entry_bytes((size_t)width);
-    bool going = borrow_span(&loans, added_object, &added) && require(added.size % size == 0, "an entry is cut short") &&
+    bool going = borrow_span(&loans, added_object, &added) &&
+                 require(added.size % size == 0, "an entry is cut short") &&
                  borrow_sorted(&loans, removed_object, &removed) &&
                  collect_pages(&loans, pages, (size_t)width, (size_t)capacity, &parts);
     size_t stored = parts.size / sizeof(EntryParts);
-    for (size_t at = 0; going && at < added.size; at += size) going = add_entry(&parts, entry_in_row(added.data + at));
-    if (going) result = write_pages(parts.data, stored, parts.size / sizeof(EntryParts), removed, (size_t)width, (size_t)capacity);
+    for (size_t at = 0; going && at < added.size; at += size)
+        going = add_entry(&parts, entry_in_row(added.data + at));
+    if (going)
+        result = write_pages(parts.data, stored, parts.size / sizeof(EntryParts), removed, (size_t)width,
+                             (size_t)capacity);
     free(parts.data);
     return_loans(&loans);
     return result;
@@ -112,7 +122,8 @@ static PyObject *write_blocks(const Columns *columns, size_t count, size_t limit
         size_t size = block_bytes(columns, first, stop);
         PyObject *block = require(size <= UINT32_MAX, "a row is too large") ? new_bytes(size, &data) : NULL;
         if (block) block_write(data, columns, first, stop);
-        if (!append_new(blocks, Py_BuildValue("KN", (unsigned long long)columns->numbers[stop - 1], block))) Py_CLEAR(blocks);
+        if (!append_new(blocks, Py_BuildValue("KN", (unsigned long long)columns->numbers[stop - 1], block)))
+            Py_CLEAR(blocks);
     }
     return blocks;
 }
@@ -120,15 +131,18 @@ static PyObject *write_blocks(const Columns *columns, size_t count, size_t limit
 static PyObject *pack_blocks(PyObject *module, PyObject *args) {
     PyObject *numbers_object, *heads_object, *tails_object, *ends_object, *result = NULL;
     Py_ssize_t limit;
-    if (!PyArg_ParseTuple(args, "OOOOn", &numbers_object, &heads_object, &tails_object, &ends_object, &limit)) return NULL;
+    if (!PyArg_ParseTuple(args, "OOOOn", &numbers_object, &heads_object, &tails_object, &ends_object, &limit))
+        return NULL;
     Loans loans = {0};
     Sorted numbers;
     Span heads, tails;
     const int64_t *ends;
     size_t count;
     if (borrow_sorted(&loans, numbers_object, &numbers) && borrow_span(&loans, heads_object, &heads) &&
-        borrow_span(&loans, tails_object, &tails) && borrow_ends(&loans, ends_object, tails.size, &ends, &count) &&
-        require(count == numbers.count && (!count || heads.size % count == 0), "the columns differ in length")) {
+        borrow_span(&loans, tails_object, &tails) &&
+        borrow_ends(&loans, ends_object, tails.size, &ends, &count) &&
+        require(count == numbers.count && (!count || heads.size % count == 0),
+                "the columns differ in length")) {
         Columns columns = {numbers.values, heads.data, tails.data, ends, count ? heads.size / count : 0};
         result = write_blocks(&columns, count, (size_t)limit);
     }
@@ -137,10 +151,15 @@ static PyObject *pack_blocks(PyObject *module, PyObject *args) {
 }
 
 /* The rows of `blocks` whose numbers are in the set, or those whose numbers are not. */
-typedef struct { PyObject *blocks, *set; int inside; Py_ssize_t head; } Selection;
+typedef struct {
+    PyObject *blocks, *set;
+    int inside;
+    Py_ssize_t head;
+} Selection;
 typedef Status (*RowVisitor)(void *context, const Row *);
 
-static Status visit_block(Span bytes, const Selection *selection, Sorted set, RowVisitor visit, void *context) {
+static Status visit_block(Span bytes, const Selection *selection, Sorted set, RowVisitor visit,
+                          void *context) {
     Block block;
     if (!block_open(bytes, &block)) return DAMAGED;
     size_t at = lower_bound(set, block_number(&block, 0));
@@ -170,7 +189,10 @@ static bool push(Buffer *buffer, const void *data, size_t size) {
     return slot && memcpy(slot, data, size);
 }
 
-typedef struct { size_t head; Buffer numbers, heads, tails, ends; } Unpacked;
+typedef struct {
+    size_t head;
+    Buffer numbers, heads, tails, ends;
+} Unpacked;
 
 static Status unpack_row(void *context, const Row *row) {
     Unpacked *out = context;
@@ -178,21 +200,30 @@ static Status unpack_row(void *context, const Row *row) {
     size_t tail = row->payload.size - out->head;
     int64_t end = (int64_t)(out->tails.size + tail);
     return push(&out->numbers, &row->number, 8) && push(&out->heads, row->payload.data, out->head) &&
-           push(&out->tails, row->payload.data + out->head, tail) && push(&out->ends, &end, 8) ? OK : NO_MEMORY;
+                   push(&out->tails, row->payload.data + out->head, tail) && push(&out->ends, &end, 8)
+               ? OK
+               : NO_MEMORY;
 }
 
 static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
     Selection selection;
-    if (!PyArg_ParseTuple(args, "O!Opn", &PyList_Type, &selection.blocks, &selection.set, &selection.inside, &selection.head))
+    if (!PyArg_ParseTuple(args, "O!Opn", &PyList_Type, &selection.blocks, &selection.set, &selection.inside,
+                          &selection.head))
         return NULL;
     Loans loans = {0};
     Unpacked out = {.head = (size_t)selection.head};
     visit_rows(&loans, &selection, unpack_row, &out);
     return_loans(&loans);
-    return Py_BuildValue("NNNN", bytes_from(&out.numbers), bytes_from(&out.heads), bytes_from(&out.tails), bytes_from(&out.ends));
+    return Py_BuildValue("NNNN", bytes_from(&out.numbers), bytes_from(&out.heads), bytes_from(&out.tails),
+                         bytes_from(&out.ends));
 }
 
-typedef struct { const float *unit; size_t dim; int half; Buffer numbers, cosines; } Scored;
+typedef struct {
+    const float *unit;
+    size_t dim;
+    int half;
+    Buffer numbers, cosines;
+} Scored;
 
 static Status score_stored(void *context, const Row *row) {
     Scored *out = context;
@@ -204,7 +235,8 @@ static PyObject *score_blocks(PyObject *module, PyObject *args) {
     Selection selection;
     Scored out = {0};
     PyObject *query;
-    if (!PyArg_ParseTuple(args, "O!OpOp", &PyList_Type, &selection.blocks, &selection.set, &selection.inside, &query, &out.half))
+    if (!PyArg_ParseTuple(args, "O!OpOp", &PyList_Type, &selection.blocks, &selection.set, &selection.inside,
+                          &query, &out.half))
         return NULL;
     Loans loans = {0};
     if (borrow_vectors(&loans, query, 1, &out.unit, &out.dim)) {
@@ -216,9 +248,13 @@ static PyObject *score_blocks(PyObject *module, PyObject *args) {
 }
 
 PyMethodDef storage_methods[] = {
-    {"checksum", checksum, METH_VARARGS, NULL},           {"page_size", page_size, METH_VARARGS, NULL},
-    {"page_count", page_count, METH_VARARGS, NULL},       {"read_pages", read_pages, METH_VARARGS, NULL},
-    {"update_pages", update_pages, METH_VARARGS, NULL},   {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
-    {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL}, {"score_blocks", score_blocks, METH_VARARGS, NULL},
+    {"checksum", checksum, METH_VARARGS, NULL},
+    {"page_size", page_size, METH_VARARGS, NULL},
+    {"page_count", page_count, METH_VARARGS, NULL},
+    {"read_pages", read_pages, METH_VARARGS, NULL},
+    {"update_pages", update_pages, METH_VARARGS, NULL},
+    {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
+    {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
+    {"score_blocks", score_blocks, METH_VARARGS, NULL},
     {NULL},
 };

@@ -7,12 +7,14 @@ bool require(bool condition, const char *message) {
 
 bool succeeded(Status status) {
     if (status == NO_MEMORY) PyErr_NoMemory();
-    if (status == DAMAGED) PyErr_SetString(damaged_error, "a stored value fails its checksum or is malformed");
+    if (status == DAMAGED)
+        PyErr_SetString(damaged_error, "a stored value fails its checksum or is malformed");
     return status == OK;
 }
 
 bool valid_width(Py_ssize_t width) {
-    return require(width > 0 && width <= MAX_WIDTH && width % PADDING == 0, "the width is not a padded dimension");
+    return require(width > 0 && width <= MAX_WIDTH && width % PADDING == 0,
+                   "the width is not a padded dimension");
 }
 
 bool borrow(Loans *loans, PyObject *object, size_t item, const void **data, size_t *count) {
@@ -46,12 +48,14 @@ bool borrow_vectors(Loans *loans, PyObject *object, size_t dim, const float **da
 bool borrow_ends(Loans *loans, PyObject *object, size_t total, const int64_t **ends, size_t *count) {
     if (!borrow(loans, object, 8, (const void **)ends, count)) return false;
     bool ascending = true;
-    for (size_t i = 0; i < *count; i++) ascending &= (*ends)[i] >= (i ? (*ends)[i - 1] : 0) && (uint64_t)(*ends)[i] <= total;
+    for (size_t i = 0; i < *count; i++)
+        ascending &= (*ends)[i] >= (i ? (*ends)[i - 1] : 0) && (uint64_t)(*ends)[i] <= total;
     return require(ascending, "the ends do not ascend within their buffer");
 }
 
 void return_loans(Loans *loans) {
-    for (size_t i = 0; i < loans->views.size / sizeof(Py_buffer); i++) PyBuffer_Release((Py_buffer *)loans->views.data + i);
+    for (size_t i = 0; i < loans->views.size / sizeof(Py_buffer); i++)
+        PyBuffer_Release((Py_buffer *)loans->views.data + i);
     free(loans->views.data);
 }
 
@@ -63,7 +67,8 @@ PyObject *new_bytes(size_t size, void *data_pointer) {
 }
 
 PyObject *bytes_from(Buffer *buffer) {
-    PyObject *bytes = PyErr_Occurred() ? NULL : PyBytes_FromStringAndSize(buffer->data, (Py_ssize_t)buffer->size);
+    PyObject *bytes =
+        PyErr_Occurred() ? NULL : PyBytes_FromStringAndSize(buffer->data, (Py_ssize_t)buffer->size);
     free(buffer->data);
     return bytes;
 }

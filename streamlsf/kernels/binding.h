@@ -9,7 +9,9 @@
 #include "search.h"
 
 /* Buffers held until the call ends or the object dies. */
-typedef struct { Buffer views; } Loans;
+typedef struct {
+    Buffer views;
+} Loans;
 
 /* Borrows the object's bytes as a whole number of aligned `item`s, and counts them. */
 bool borrow(Loans *, PyObject *, size_t item, const void **data, size_t *count);
@@ -34,7 +36,10 @@ PyObject *bytes_from(Buffer *);
 bool append_new(PyObject *list, PyObject *item);
 void free_object(PyObject *);
 
-typedef struct { PyObject_HEAD Filters filters; Loans loans; } FiltersObject;
+typedef struct {
+    PyObject_HEAD Filters filters;
+    Loans loans;
+} FiltersObject;
 
 /* Remembers where checked pages lie. Reading takes no lock; filling needs the GIL. */
 typedef struct ShelfObject ShelfObject;

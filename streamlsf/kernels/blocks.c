@@ -27,12 +27,17 @@ bool block_find(const Block *block, uint64_t number, size_t head, Row *row) {
 }
 
 static uint32_t row_checksum(const Row *row) {
-    return ops->crc32c(ops->crc32c(0, (const uint8_t *)&row->number, 8), row->payload.data, row->payload.size);
+    return ops->crc32c(ops->crc32c(0, (const uint8_t *)&row->number, 8), row->payload.data,
+                       row->payload.size);
 }
 
-bool row_is_intact(const Row *row) { return row_checksum(row) == load_u32(row->payload.data - CHECKSUM_BYTES); }
+bool row_is_intact(const Row *row) {
+    return row_checksum(row) == load_u32(row->payload.data - CHECKSUM_BYTES);
+}
 
-static size_t tail_start(const Columns *columns, size_t row) { return row ? (size_t)columns->ends[row - 1] : 0; }
+static size_t tail_start(const Columns *columns, size_t row) {
+    return row ? (size_t)columns->ends[row - 1] : 0;
+}
 
 size_t block_bytes(const Columns *columns, size_t first, size_t stop) {
     return BLOCK_HEADER + (stop - first) * (ROW_OVERHEAD + columns->head) + tail_start(columns, stop) -

@@ -12,7 +12,10 @@ typedef struct {
     const uint8_t *numbers, *ends, *rows;
 } Block;
 
-typedef struct { uint64_t number; Span payload; } Row;
+typedef struct {
+    uint64_t number;
+    Span payload;
+} Row;
 
 bool block_open(Span, Block *);
 INLINE uint64_t block_number(const Block *block, size_t i) { return load_u64(block->numbers + 8 * i); }

@@ -72,7 +72,8 @@ static void count_filter(Chance *chance, float score) {
 static void integrate_down_to(Chance *chance, float score) {
     while (chance->lowest_score > fmaxf(score, -TAIL_RANGE)) {
         float high = chance->lowest_score, low = fmaxf(score, high - 0.1f), mass = tail(low) - tail(high);
-        for (size_t g = 0; g < chance->points; g++) chance->above[g] += mass * beats(chance, g, (low + high) / 2);
+        for (size_t g = 0; g < chance->points; g++)
+            chance->above[g] += mass * beats(chance, g, (low + high) / 2);
         chance->lowest_score = low;
     }
 }
@@ -91,7 +92,8 @@ static double rivals(const Chance *chance, size_t g) {
 }
 
 static double poisson_at_most(double mean, size_t most) {
-    if (most > 200) return tail((float)(2 * (sqrt(mean) - sqrt((double)most + 0.5)))); /* exp would underflow */
+    if (most > 200)
+        return tail((float)(2 * (sqrt(mean) - sqrt((double)most + 0.5)))); /* exp would underflow */
     double term = exp(-mean), sum = term;
     for (size_t i = 1; i <= most; i++) sum += term *= mean / (double)i;
     return sum;
@@ -103,9 +105,11 @@ static double found(Chance *chance) {
         bool last = g + 1 == chance->points, passes = chance->grid[g] >= chance->bounds.threshold - 1e-4f;
         size_t places = passes ? chance->bounds.max_passes : chance->bounds.min_passes;
         double mass = reaches(chance, g) - (last ? 0 : reaches(chance, g + 1));
-        if (places >= chance->m) total += mass;
+        if (places >= chance->m)
+            total += mass;
         else if (places >= chance->eta && mass > 1e-6)
-            total += mass * poisson_at_most((rivals(chance, g) + rivals(chance, last ? g : g + 1)) / 2, places - chance->eta);
+            total += mass * poisson_at_most((rivals(chance, g) + rivals(chance, last ? g : g + 1)) / 2,
+                                            places - chance->eta);
     }
     return total;
 }

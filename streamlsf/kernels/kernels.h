@@ -14,12 +14,12 @@
 #define INLINE static inline __attribute__((always_inline))
 
 enum {
-    LANES = 16,           /* filters in a tile, entries in a sign block */
-    PADDING = 64,         /* widths and filter counts are padded to a multiple of this */
-    MAX_WIDTH = 16384,    /* keeps the 16-bit sums of the coarse scan from overflowing */
+    LANES = 16,        /* filters in a tile, entries in a sign block */
+    PADDING = 64,      /* widths and filter counts are padded to a multiple of this */
+    MAX_WIDTH = 16384, /* keeps the 16-bit sums of the coarse scan from overflowing */
     MAX_ETA = 8,
     ROTATION_ROUNDS = 3,
-    POINT_BATCH = 4,      /* vectors scored in one pass over the filter matrix */
+    POINT_BATCH = 4, /* vectors scored in one pass over the filter matrix */
     CHECKSUM_BYTES = 4,
 };
 
@@ -94,9 +94,21 @@ extern const Ops avx2_ops, avx512_ops;
 #endif
 
 /* Stored values may be unaligned. */
-INLINE uint32_t load_u32(const uint8_t *p) { uint32_t v; memcpy(&v, p, sizeof v); return v; }
-INLINE uint64_t load_u64(const uint8_t *p) { uint64_t v; memcpy(&v, p, sizeof v); return v; }
-INLINE float load_f32(const uint8_t *p) { float v; memcpy(&v, p, sizeof v); return v; }
+INLINE uint32_t load_u32(const uint8_t *p) {
+    uint32_t v;
+    memcpy(&v, p, sizeof v);
+    return v;
+}
+INLINE uint64_t load_u64(const uint8_t *p) {
+    uint64_t v;
+    memcpy(&v, p, sizeof v);
+    return v;
+}
+INLINE float load_f32(const uint8_t *p) {
+    float v;
+    memcpy(&v, p, sizeof v);
+    return v;
+}
 INLINE void store_u32(uint8_t *p, uint32_t v) { memcpy(p, &v, sizeof v); }
 INLINE void store_u64(uint8_t *p, uint64_t v) { memcpy(p, &v, sizeof v); }
 INLINE void store_f32(uint8_t *p, float v) { memcpy(p, &v, sizeof v); }
@@ -106,7 +118,10 @@ INLINE void prefetch(const uint8_t *start, size_t size) {
     if (size) __builtin_prefetch(start + size - 1);
 }
 
-typedef struct { const uint8_t *data; size_t size; } Span;
+typedef struct {
+    const uint8_t *data;
+    size_t size;
+} Span;
 
 /* A sealed value ends with the CRC-32C of what comes before. */
 INLINE bool is_sealed(Span value) {
@@ -115,7 +130,10 @@ INLINE bool is_sealed(Span value) {
     return ops->crc32c(0, value.data, body) == load_u32(value.data + body);
 }
 
-typedef struct { const uint64_t *values; size_t count; } Sorted;
+typedef struct {
+    const uint64_t *values;
+    size_t count;
+} Sorted;
 
 INLINE size_t lower_bound(Sorted set, uint64_t value) {
     size_t low = 0, count = set.count;
@@ -135,7 +153,10 @@ INLINE bool contains(Sorted set, uint64_t value) {
 INLINE size_t scatter(uint64_t key) { return (size_t)((key * 0x9E3779B97F4A7C15u) >> 32); }
 
 /* A growing array of bytes. */
-typedef struct { void *data; size_t size, capacity; } Buffer;
+typedef struct {
+    void *data;
+    size_t size, capacity;
+} Buffer;
 
 /* Makes room for `size` more bytes and returns them, or NULL. */
 void *buffer_extend(Buffer *, size_t size);

@@ -10,8 +10,9 @@ PyObject *damaged_error, *filters_type, *shelf_type;
 static size_t supported_ops(const Ops *found[3]) {
     size_t count = 0;
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") &&
-        __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vnni"))
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vnni"))
         found[count++] = &avx512_ops;
     if (__builtin_cpu_supports("avx2")) found[count++] = &avx2_ops;
 #endif
@@ -57,12 +58,14 @@ static bool normalize_row(const float *vector, size_t dim, float *unit) {
 static PyObject *normalize(PyObject *module, PyObject *args) {
     PyObject *vectors, *result = NULL;
     Py_ssize_t dim;
-    if (!PyArg_ParseTuple(args, "On", &vectors, &dim) || !require(dim > 0, "dim must be positive")) return NULL;
+    if (!PyArg_ParseTuple(args, "On", &vectors, &dim) || !require(dim > 0, "dim must be positive"))
+        return NULL;
     Loans loans = {0};
     const float *rows;
     float *units;
     size_t count, size = (size_t)dim;
-    if (borrow_vectors(&loans, vectors, size, &rows, &count) && (result = new_bytes(count * size * sizeof(float), &units)))
+    if (borrow_vectors(&loans, vectors, size, &rows, &count) &&
+        (result = new_bytes(count * size * sizeof(float), &units)))
         for (size_t row = 0; row < count; row++)
             if (!normalize_row(rows + row * size, size, units + row * size)) {
                 Py_DECREF(result);
@@ -81,7 +84,8 @@ static PyMethodDef methods[] = {
     {NULL},
 };
 
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "streamlsf.kernels._native", NULL, -1, methods};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "streamlsf.kernels._native", NULL, -1,
+                                        methods};
 
 static PyObject *add_type(PyObject *module, PyType_Spec *spec) {
     PyObject *type = PyType_FromSpec(spec);
@@ -94,8 +98,9 @@ PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && PyModule_AddFunctions(module, storage_methods) == 0 &&
         (damaged_error = PyErr_NewException("streamlsf.kernels._native.DamagedError", NULL, NULL)) &&
-        PyModule_AddObjectRef(module, "DamagedError", damaged_error) == 0 && (filters_type = add_type(module, &filters_spec)) &&
-        (shelf_type = add_type(module, &shelf_spec)) && add_type(module, &searcher_spec))
+        PyModule_AddObjectRef(module, "DamagedError", damaged_error) == 0 &&
+        (filters_type = add_type(module, &filters_spec)) && (shelf_type = add_type(module, &shelf_spec)) &&
+        add_type(module, &searcher_spec))
         return module;
     Py_XDECREF(module);
     return NULL;

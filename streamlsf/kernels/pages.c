@@ -32,7 +32,9 @@ bool page_open(Span bytes, size_t width, Page *page) {
 }
 
 /* Packs the lowest bit of each of eight bytes into one. */
-INLINE uint8_t gather_bits(uint64_t bytes) { return (uint8_t)((bytes & 0x0101010101010101u) * 0x0102040810204080u >> 56); }
+INLINE uint8_t gather_bits(uint64_t bytes) {
+    return (uint8_t)((bytes & 0x0101010101010101u) * 0x0102040810204080u >> 56);
+}
 
 /* A dimension's sign is the top bit of its fine code. */
 static void write_signs(uint8_t *lane, const uint8_t *code, size_t width) {
@@ -54,7 +56,8 @@ void page_write(uint8_t *data, const EntryParts *entries, size_t count, size_t w
         memcpy((uint8_t *)to.add, entries[i].add, 4);
         memcpy((uint8_t *)to.fine, entries[i].fine, fine_bytes(width));
         if (i < page.blocked)
-            write_signs((uint8_t *)page.signs + i / LANES * 2 * width + i % LANES, entries[i].fine + FINE_CODE, width);
+            write_signs((uint8_t *)page.signs + i / LANES * 2 * width + i % LANES,
+                        entries[i].fine + FINE_CODE, width);
     }
     size_t body = page_bytes(count, width) - CHECKSUM_BYTES;
     store_u32(data + body, ops->crc32c(0, data, body));

@@ -15,13 +15,18 @@ Page page_view(const uint8_t *data, size_t count, size_t width);
 bool page_open(Span, size_t width, Page *);
 
 /* An entry in a page or in a row of the log. */
-typedef struct { const uint8_t *alpha, *mul, *add, *fine; } EntryParts;
+typedef struct {
+    const uint8_t *alpha, *mul, *add, *fine;
+} EntryParts;
 
 INLINE EntryParts entry_in_page(const Page *page, size_t i, size_t width) {
-    return (EntryParts){page->alphas + 4 * i, page->muls + 4 * i, page->adds + 4 * i, page->fine + i * fine_bytes(width)};
+    return (EntryParts){page->alphas + 4 * i, page->muls + 4 * i, page->adds + 4 * i,
+                        page->fine + i * fine_bytes(width)};
 }
 
-INLINE EntryParts entry_in_row(const uint8_t *row) { return (EntryParts){row, row + 4, row + 8, row + COARSE_BYTES}; }
+INLINE EntryParts entry_in_row(const uint8_t *row) {
+    return (EntryParts){row, row + 4, row + 8, row + COARSE_BYTES};
+}
 
 void page_write(uint8_t *page, const EntryParts *, size_t count, size_t width);
 

@@ -20,10 +20,12 @@ static void score(const Filters *filters, const Point *points, size_t count, flo
                     const uint8_t *rows = filters->tiles + (first + tile) * width / 2 + 8 * i;
                     int16_t sums[64];
                     for (size_t b = 0; b < 64; b++)
-                        sums[b] = (int16_t)((rows[b] & 15) * query[0][b] + (rows[b] >> 4) * query[1][b] +
-                                            (rows[64 + b] & 15) * query[2][b] + (rows[64 + b] >> 4) * query[3][b]);
+                        sums[b] =
+                            (int16_t)((rows[b] & 15) * query[0][b] + (rows[b] >> 4) * query[1][b] +
+                                      (rows[64 + b] & 15) * query[2][b] + (rows[64 + b] >> 4) * query[3][b]);
                     for (size_t row = 0; row < LANES; row++)
-                        dots[tile + row] += sums[4 * row] + sums[4 * row + 1] + sums[4 * row + 2] + sums[4 * row + 3];
+                        dots[tile + row] +=
+                            sums[4 * row] + sums[4 * row + 1] + sums[4 * row + 2] + sums[4 * row + 3];
                 }
             }
             finish_scores(filters, points + p, first, dots, scores + p * filters->padded_m + first);
@@ -37,7 +39,8 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
         int32_t sums[LANES] = {0};
         for (size_t at = 0; at < 2 * width; at += LANES)
             for (size_t i = 0; i < LANES; i++)
-                sums[i] += sieve->low_tables[at + (signs[at + i] & 15)] + sieve->high_tables[at + (signs[at + i] >> 4)];
+                sums[i] += sieve->low_tables[at + (signs[at + i] & 15)] +
+                           sieve->high_tables[at + (signs[at + i] >> 4)];
         uint32_t passed = 0;
         for (size_t i = 0; i < LANES; i++) {
             size_t at = 4 * (first + i);
@@ -52,7 +55,8 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
 
 static int32_t fine_dot(const uint8_t *code, const int8_t *query, size_t width) {
     int32_t sum = 0;
-    for (size_t i = 0; i < width / 2; i++) sum += (code[i] & 15) * query[i] + (code[i] >> 4) * query[i + width / 2];
+    for (size_t i = 0; i < width / 2; i++)
+        sum += (code[i] & 15) * query[i] + (code[i] >> 4) * query[i + width / 2];
     return sum;
 }
 
@@ -102,6 +106,11 @@ static uint32_t crc32c(uint32_t crc, const uint8_t *data, size_t size) {
 }
 
 const Ops portable_ops = {
-    .name = "portable", SHARED_LOOPS, .score = score, .sift = sift,
-    .fine_dot = fine_dot, .cosine = cosine, .crc32c = crc32c,
+    .name = "portable",
+    SHARED_LOOPS,
+    .score = score,
+    .sift = sift,
+    .fine_dot = fine_dot,
+    .cosine = cosine,
+    .crc32c = crc32c,
 };

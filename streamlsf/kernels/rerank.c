@@ -21,7 +21,9 @@ static bool may_matter(const Search *search, const Candidate *candidate) {
     return candidate->estimate + candidate->mul * search->fine_doubt >= search->keep;
 }
 
-static size_t vector_bytes(const Search *search) { return search->filters->dim * (search->contents->half ? 2 : 4); }
+static size_t vector_bytes(const Search *search) {
+    return search->filters->dim * (search->contents->half ? 2 : 4);
+}
 
 static Status locate(Search *search, uint64_t number, Row *row) {
     Span bytes;
@@ -36,7 +38,8 @@ static Status locate(Search *search, uint64_t number, Row *row) {
 static Status score_row(Search *search, const Row *row, Best *best) {
     if (!row_is_intact(row)) return DAMAGED;
     size_t head = vector_bytes(search);
-    float similarity = ops->cosine(row->payload.data, search->contents->half, search->unit, search->filters->dim);
+    float similarity =
+        ops->cosine(row->payload.data, search->contents->half, search->unit, search->filters->dim);
     search->reranked++;
     if (similarity < search->request->floor) return OK;
     Match *match = buffer_extend(&search->matches, sizeof *match);
@@ -65,7 +68,8 @@ Status rerank(Search *search) {
     set_bar(search, request->floor);
     for (size_t i = 0; i < count && !status; i++) {
         /* Equal codes mean equal vectors, of which k are enough. */
-        bool twin = i && candidates[i].estimate == candidates[i - 1].estimate && candidates[i].mul == candidates[i - 1].mul;
+        bool twin = i && candidates[i].estimate == candidates[i - 1].estimate &&
+                    candidates[i].mul == candidates[i - 1].mul;
         twins = twin ? twins + 1 : 0;
         if (twins < request->k && may_matter(search, candidates + i))
             status = locate(search, candidates[i].number, rows + located++);

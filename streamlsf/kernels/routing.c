@@ -22,10 +22,15 @@ Status router_open(Router *router, const Filters *filters, size_t batch) {
 
 void router_close(Router *router) { free(router->memory); }
 
-void router_score(Router *router, const float *units, size_t count) {
-    for (size_t p = 0; p < count; p++)
-        ops->prepare(router->filters, units + p * router->filters->dim, router->points + p, router->scratch);
-    ops->score(router->filters, router->points, count, router->scores);
+const float *router_row(Router *router, const float *units, size_t row, size_t count) {
+    const Filters *filters = router->filters;
+    if (row % POINT_BATCH == 0) {
+        size_t batch = count - row < POINT_BATCH ? count - row : POINT_BATCH;
+        for (size_t p = 0; p < batch; p++)
+            ops->prepare(filters, units + (row + p) * filters->dim, router->points + p, router->scratch);
+        ops->score(filters, router->points, batch, router->scores);
+    }
+    return router->scores + row % POINT_BATCH * filters->padded_m;
 }
 
 void ranking_start(Ranking *ranking, Router *router, size_t point) {
@@ -68,7 +73,8 @@ bool ranking_next(Ranking *ranking, Ranked *next) {
     ranking->levels[0][path[0]] = -INFINITY;
     for (size_t level = 0; level < top; level++) {
         const float *values = ranking->levels[level];
-        ranking->levels[level + 1][path[level + 1]] = values[best_of(values, path[level + 1], ranking->groups[level], LANES)];
+        ranking->levels[level + 1][path[level + 1]] =
+            values[best_of(values, path[level + 1], ranking->groups[level], LANES)];
     }
     return true;
 }
@@ -87,13 +93,12 @@ static Status sign_point(Router *router, size_t point, Bounds bounds, Buffer *si
     return OK;
 }
 
-Status sign_vectors(const Filters *filters, const float *units, size_t count, Bounds bounds, Buffer *signatures,
-                    int64_t *ends, float *best) {
+Status sign_vectors(const Filters *filters, const float *units, size_t count, Bounds bounds,
+                    Buffer *signatures, int64_t *ends, float *best) {
     Router router;
     Status status = router_open(&router, filters, POINT_BATCH);
     for (size_t row = 0; row < count && !status; row++) {
-        if (row % POINT_BATCH == 0)
-            router_score(&router, units + row * filters->dim, count - row < POINT_BATCH ? count - row : POINT_BATCH);
+        router_row(&router, units, row, count);
         status = sign_point(&router, row % POINT_BATCH, bounds, signatures, best + row);
         ends[row] = (int64_t)(signatures->size / sizeof(uint32_t));
     }
@@ -138,8 +143,9 @@ Status list_buckets(const uint32_t *signature, size_t size, size_t eta, size_t m
     return OK;
 }
 
-Status encode_entries(const Filters *filters, const float *units, const uint64_t *numbers, const int64_t *rows,
-                      const uint64_t *buckets, size_t count, size_t eta, uint8_t *entries) {
+Status encode_entries(const Filters *filters, const float *units, const uint64_t *numbers,
+                      const int64_t *rows, const uint64_t *buckets, size_t count, size_t eta,
+                      uint8_t *entries) {
     Router router;
     Status status = router_open(&router, filters, 1);
     for (size_t i = 0; i < count && !status; i++) {

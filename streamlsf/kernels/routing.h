@@ -15,8 +15,9 @@ typedef struct {
 
 Status router_open(Router *, const Filters *, size_t batch);
 void router_close(Router *);
-/* Prepares and scores `count` unit vectors, at most the batch that the router was opened for. */
-void router_score(Router *, const float *units, size_t count);
+/* The scores of row `row` of `count` unit vectors, which must be asked for in order: they are computed a
+   batch at a time. The row's point is points[row % POINT_BATCH]. */
+const float *router_row(Router *, const float *units, size_t row, size_t count);
 
 /* Yields filters best first from a tree of maxima, without sorting those that nobody asks for. */
 enum { MAX_LEVELS = 8 };
@@ -25,17 +26,23 @@ typedef struct {
     size_t groups[MAX_LEVELS], top, top_size, left;
 } Ranking;
 
-typedef struct { uint32_t filter; float score; } Ranked;
+typedef struct {
+    uint32_t filter;
+    float score;
+} Ranked;
 
 /* Uses up the scores of the router's `point`. */
 void ranking_start(Ranking *, Router *, size_t point);
 bool ranking_next(Ranking *, Ranked *);
 
-typedef struct { float threshold; size_t min_passes, max_passes; } Bounds;
+typedef struct {
+    float threshold;
+    size_t min_passes, max_passes;
+} Bounds;
 
 /* Appends each vector's signature, best filter first, and notes where it ends and its best score. */
-Status sign_vectors(const Filters *, const float *units, size_t count, Bounds, Buffer *signatures, int64_t *ends,
-                    float *best);
+Status sign_vectors(const Filters *, const float *units, size_t count, Bounds, Buffer *signatures,
+                    int64_t *ends, float *best);
 
 /* Steps through the `size`-subsets of 0 .. count-1. */
 bool subset_first(size_t *chosen, size_t size, size_t count);

@@ -28,20 +28,22 @@ static bool is_visible(const Search *search, uint64_t number) {
 
 static Status consider(Search *search, Survivor entry) {
     const Point *query = search->query;
-    int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) - 15 * query->byte_sum;
+    int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) -
+                  15 * query->byte_sum;
     float mul = load_f32(entry.fine + FINE_MUL);
-    float estimate = query->along_mean + load_f32(entry.alpha) * search->anchor + load_f32(entry.fine + FINE_ADD) +
-                     mul * (float)dot * query->step / 2;
+    float estimate = query->along_mean + load_f32(entry.alpha) * search->anchor +
+                     load_f32(entry.fine + FINE_ADD) + mul * (float)dot * query->step / 2;
     if (!(estimate + mul * search->fine_doubt >= search->keep)) return OK;
 
     uint64_t number = load_u64(entry.fine);
     bool first;
     if (shortlist_see(&search->shortlist, number, &first)) return NO_MEMORY;
     if (!first || !is_visible(search, number)) return OK;
-    if (shortlist_add(&search->shortlist, (Candidate){number, estimate, mul, (uint32_t)search->steps}))
-        return NO_MEMORY;
+    if (shortlist_add(&search->shortlist, (Candidate){number, estimate, mul})) return NO_MEMORY;
     if (estimate > search->bar) {
-        search->last_find = search->steps + 1;
+        size_t *find = buffer_extend(&search->finds, sizeof *find);
+        if (!find) return NO_MEMORY;
+        *find = search->steps + 1;
         /* A search for the first hit must not let an unconfirmed estimate hide it. */
         float kth = search->request->first ? search->bar : best_kth(&search->shortlist.best, search->bar);
         if (kth > search->bar) set_bar(search, kth);
@@ -62,7 +64,8 @@ static Status consider_first(Search *search, size_t bytes) {
     Buffer *queue = &search->survivors;
     if (!bytes) return OK;
     Status status = OK;
-    for (size_t i = 0; i < bytes / sizeof(Survivor) && !status; i++) status = consider(search, ((Survivor *)queue->data)[i]);
+    for (size_t i = 0; i < bytes / sizeof(Survivor) && !status; i++)
+        status = consider(search, ((Survivor *)queue->data)[i]);
     queue->size -= bytes;
     memmove(queue->data, (uint8_t *)queue->data + bytes, queue->size);
     return status;
@@ -94,7 +97,8 @@ static Status enqueue_logged(Search *search, uint64_t position) {
     const Contents *contents = search->contents;
     uint64_t chunk = position / contents->chunk_rows, first = chunk * contents->chunk_rows;
     if (position >= contents->log_end) return DAMAGED;
-    uint64_t rows = contents->log_end - first < contents->chunk_rows ? contents->log_end - first : contents->chunk_rows;
+    uint64_t rows =
+        contents->log_end - first < contents->chunk_rows ? contents->log_end - first : contents->chunk_rows;
     const Spans *found;
     Status status = search->source->chunk(search->source->context, chunk << CHUNK_NAME_SHIFT | rows, &found);
     if (status) return status;

@@ -32,21 +32,46 @@ static Status probe_newest(Search *search) {
     return status;
 }
 
-/* How far the next fitted filter lies, against the k-th hit. calibration.py computes the same. */
-static float distance(const Search *search, Ranked next) {
-    float to_filter = fmaxf(1 - next.score / search->filters->lift, 1e-7f), to_hit = fmaxf(1 - search->bar, 1e-7f);
-    return logf(to_filter / to_hit);
+/* How unlikely the next fitted filter is to bring a better hit for its cost. It grows with the filter's
+   distance, against the distances of the k-th hit and of the best filter, and slowly with the effort so
+   far. Only ratios of distances count, so it suits data of any spread. calibration.py sets the level. */
+static float remoteness(const Search *search, Ranked next) {
+    const Ranked *best = search->probed.data;
+    float gain = search->filters->lift, to_filter = fmaxf(1 - next.score / gain, 1e-7f);
+    float to_hit = fmaxf(1 - search->bar, 1e-7f), to_best = fmaxf(1 - best->score / gain, to_hit / 2);
+    size_t effort = 100 * search->steps + (search->contents->eta == 1 ? search->entries : 0);
+    return logf(to_filter / sqrtf(to_hit * to_best)) + 0.1f * logf((float)effort);
+}
+
+static bool has_run_dry(const Search *search) {
+    const Request *request = search->request;
+    size_t finds = search->finds.size / sizeof(size_t);
+    size_t late = (size_t)(request->rule.tolerance * (float)(finds < request->k ? finds : request->k));
+    if (late >= finds) return true;
+    return (float)search->steps >=
+           request->rule.patience * (float)((size_t *)search->finds.data)[finds - 1 - late];
+}
+
+static bool selects_too_many(const Search *search, const float *scores) {
+    const Rule *rule = &search->request->rule;
+    size_t eta = search->contents->eta, passed = 0;
+    if (rule->kind != BY_THRESHOLD || eta == 1) return false;
+    for (size_t i = 0; i < search->filters->m; i++) passed += scores[i] >= rule->level;
+    double subsets = 1;
+    for (size_t i = 0; i < eta; i++) subsets *= ((double)passed - (double)i) / (double)(i + 1);
+    return subsets > (double)rule->max_buckets;
 }
 
 static bool should_stop(Search *search, Chance *chance, Ranked next) {
     const Rule *rule = &search->request->rule;
     if (rule->kind == BY_THRESHOLD) return !(next.score >= rule->level);
-    if (isinf(search->bar) || search->steps < rule->min_steps) return false;
-    if ((float)search->steps < rule->patience * (float)search->last_find) return false;
-    if (rule->kind == BY_DISTANCE) return distance(search, next) >= rule->level;
+    if (isinf(search->bar) || !search->steps) return false;
+    if (!has_run_dry(search)) return false;
+    if (rule->kind == BY_REMOTENESS) return remoteness(search, next) >= rule->level;
     /* The k-th estimate may flatter the k-th hit by about its error. */
     const Candidate *some = search->shortlist.candidates.data;
-    float error = search->bar > search->request->floor ? some->mul * search->fine_doubt / (rule->margin + 1) : 0;
+    float error =
+        search->bar > search->request->floor ? some->mul * search->fine_doubt / (rule->margin + 1) : 0;
     return chance_reaches(chance, search->probed.data, search->steps, search->bar - error, rule->level);
 }
 
@@ -59,6 +84,7 @@ Status search_run(Search *search, Router *router, size_t point) {
     ops->tabulate(search->query, search->filters->width, router->tables, &search->sieve, router->scratch);
     set_bar(search, request->floor);
     ranking_start(&ranking, router, point);
+    if (selects_too_many(search, ranking.levels[0])) return OK;
     if (request->rule.kind == BY_CHANCE)
         chance_start(&chance, search->filters->m, search->contents->eta, request->rule.bounds);
 
@@ -73,7 +99,7 @@ Status search_run(Search *search, Router *router, size_t point) {
         if (status) return status;
     }
     search->satisfied |= is_done(search);
-    return request->first || request->traced ? OK : rerank(search);
+    return request->first ? OK : rerank(search);
 }
 
 void search_free(Search *search) {
@@ -81,4 +107,5 @@ void search_free(Search *search) {
     free(search->probed.data);
     free(search->survivors.data);
     free(search->matches.data);
+    free(search->finds.data);
 }

@@ -8,10 +8,16 @@
 #include "shortlist.h"
 
 /* Checked values under one name: a bucket's pages, or a chunk of the log. */
-typedef struct { size_t count; Span spans[]; } Spans;
+typedef struct {
+    size_t count;
+    Span spans[];
+} Spans;
 
 /* Log entries, sorted by bucket. */
-typedef struct { Sorted buckets; const uint64_t *positions; } LogRun;
+typedef struct {
+    Sorted buckets;
+    const uint64_t *positions;
+} LogRun;
 
 enum { MAX_RUNS = 64, CHUNK_NAME_SHIFT = 12 };
 
@@ -32,29 +38,37 @@ typedef struct {
     Status (*block)(void *, uint64_t number, Span *);
 } Source;
 
-typedef enum { BY_THRESHOLD, BY_CHANCE, BY_DISTANCE } RuleKind;
+typedef enum { BY_THRESHOLD, BY_CHANCE, BY_REMOTENESS } RuleKind;
 
 /* When to stop probing. */
 typedef struct {
     int kind;
-    float level;         /* the threshold, the chance to reach, or the distance to pass */
-    float margin;        /* standard errors of doubt given to an estimate */
-    float patience;      /* also go on to this multiple of the filters that the last find took */
-    size_t min_steps, max_buckets;
+    float level;  /* the threshold, the chance to reach, or the remoteness to pass */
+    float margin; /* standard errors of doubt given to an estimate */
+    /* Also go on until all finds, but for this share of the hits, came in the first 1/patience of the steps.
+     */
+    float patience, tolerance;
+    size_t max_buckets;
     Bounds bounds;
 } Rule;
 
 typedef struct {
     size_t k;
-    float floor;       /* the least similarity wanted */
-    bool first, traced; /* stop at the first hit; leave the shortlist as it is, without reranking */
+    float floor; /* the least similarity wanted */
+    bool first;  /* stop at the first hit */
     const Sorted *allowed;
     Rule rule;
 } Request;
 
-typedef struct { float similarity; uint64_t number; Span tail; } Match;
+typedef struct {
+    float similarity;
+    uint64_t number;
+    Span tail;
+} Match;
 
-typedef struct { const uint8_t *alpha, *fine; } Survivor;
+typedef struct {
+    const uint8_t *alpha, *fine;
+} Survivor;
 
 typedef struct {
     const Contents *contents;
@@ -64,12 +78,13 @@ typedef struct {
     const Point *query;
     const float *unit;
     Sieve sieve;
-    float anchor;              /* <q − mean, anchor> of the bucket being scanned */
-    float bar, keep;           /* the similarity to beat, and that less the query's own error */
+    float anchor;                   /* <q − mean, anchor> of the bucket being scanned */
+    float bar, keep;                /* the similarity to beat, and that less the query's own error */
     float coarse_doubt, fine_doubt; /* margins, for each unit of an entry's mul */
     Shortlist shortlist;
     Buffer probed, survivors, matches;
-    size_t steps, last_find, buckets, entries, reranked;
+    Buffer finds; /* the step, from 1, of each entry that beat the bar */
+    size_t steps, buckets, entries, reranked;
     bool satisfied; /* the rule ended the search, and not a lack of filters or of budget */
     bool exhausted; /* every filter was probed */
 } Search;

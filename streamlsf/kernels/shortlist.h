@@ -5,7 +5,10 @@
 #include "kernels.h"
 
 /* The k largest values so far, in a min-heap. */
-typedef struct { Buffer heap; size_t k; } Best;
+typedef struct {
+    Buffer heap;
+    size_t k;
+} Best;
 
 Status best_add(Best *, float value);
 /* The k-th largest, or `otherwise` if that is larger or there are fewer than k. */
@@ -14,7 +17,6 @@ float best_kth(const Best *, float otherwise);
 typedef struct {
     uint64_t number;
     float estimate, mul;
-    uint32_t step; /* filters probed before the one that found it */
 } Candidate;
 
 typedef struct {

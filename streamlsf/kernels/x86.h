@@ -11,7 +11,8 @@ INLINE __m256i load_256(const void *p) { return _mm256_loadu_si256((const __m256
 INLINE __m256 load_floats(const uint8_t *p) { return _mm256_castsi256_ps(load_256(p)); }
 
 INLINE __m256 load_stored(const uint8_t *stored, bool half, size_t i) {
-    return half ? _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)(stored + 2 * i))) : load_floats(stored + 4 * i);
+    return half ? _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)(stored + 2 * i)))
+                : load_floats(stored + 4 * i);
 }
 
 static float cosine(const uint8_t *stored, bool half, const float *query, size_t dim) {
@@ -27,7 +28,8 @@ static float cosine(const uint8_t *stored, bool half, const float *query, size_t
     memcpy(lanes, products, sizeof lanes);
     memcpy(squares, energies, sizeof squares);
     for (; i < dim; i++) {
-        float value = half ? _cvtsh_ss((uint16_t)(stored[2 * i] | stored[2 * i + 1] << 8)) : load_f32(stored + 4 * i);
+        float value =
+            half ? _cvtsh_ss((uint16_t)(stored[2 * i] | stored[2 * i + 1] << 8)) : load_f32(stored + 4 * i);
         lanes[i % LANES] += value * query[i];
         squares[i % LANES] += value * value;
     }
@@ -44,12 +46,14 @@ INLINE int32_t add_integers(__m256i sums) {
 INLINE __m256i fine_products(const uint8_t *code, const int8_t *query, size_t half) {
     __m256i nibble = _mm256_set1_epi8(15), bytes = load_256(code);
     __m256i low = _mm256_maddubs_epi16(_mm256_and_si256(bytes, nibble), load_256(query));
-    __m256i high = _mm256_maddubs_epi16(_mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble), load_256(query + half));
+    __m256i high =
+        _mm256_maddubs_epi16(_mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble), load_256(query + half));
     return _mm256_madd_epi16(_mm256_add_epi16(low, high), _mm256_set1_epi16(1));
 }
 
 static int32_t fine_dot(const uint8_t *code, const int8_t *query, size_t width) {
     __m256i sums = _mm256_setzero_si256();
-    for (size_t i = 0; i < width / 2; i += 32) sums = _mm256_add_epi32(sums, fine_products(code + i, query + i, width / 2));
+    for (size_t i = 0; i < width / 2; i += 32)
+        sums = _mm256_add_epi32(sums, fine_products(code + i, query + i, width / 2));
     return add_integers(sums);
 }

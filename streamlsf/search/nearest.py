@@ -62,14 +62,14 @@ def _probe(
     if threshold is not None:
         rule = stopping.by_threshold(threshold)
     elif chosen is None or allowed is None:
-        rule = _rule(view, request)
+        rule = _rule(view, request, None)
     elif subset := subset_for(txn, view, chosen.key, allowed, 1 if isinstance(units, bytes) else len(units)):
         searcher, fetcher, covers_all = subset.searcher, SubsetFetcher(subset, fetcher), True
         rule = stopping.every_bucket(recall)
     elif len(allowed) * _ENTRIES_PER_FETCH < view.state.count * 2 or len(allowed) <= k:
         return None
     else:
-        rule = _rule(view, request)
+        rule = _rule(view, request, len(allowed))
 
     if threads == 1 or len(units) <= _QUERIES_PER_TASK:
         answers = searcher.search(fetcher, units, k, floor, rule, allowed, first)
@@ -92,12 +92,12 @@ def _probe(
     return answers
 
 
-def _rule(view: View, request: Request) -> stopping.Rule:
-    key = request.recall, request.k if request.floor == NO_FLOOR else None, request.where is not None
+def _rule(view: View, request: Request, matches: int | None) -> stopping.Rule:
+    key = request.recall, request.k if request.floor == NO_FLOOR else None, matches
     if (rule := view.rules.get(key)) is None:
         if len(view.rules) > 256:
             view.rules = {}
-        rule = view.rules[key] = stopping.for_recall(view.state, key[0], key[1], filtered=key[2])
+        rule = view.rules[key] = stopping.for_recall(view.state, *key)
     return rule
 
 

@@ -28,12 +28,12 @@ class Prober:
         self,
         txn: Txn,
         state: State,
-        generation: Generation,
         matrix: FilterMatrix,
         lmdb_page_bytes: int,
         earlier: Prober | None = None,
     ) -> None:
-        self.generation, self.deleted_end, self.matrix = generation, state.deleted_end, matrix
+        generation = state.serving
+        self.generation, self.deleted_end = generation, state.deleted_end
         if earlier and not earlier._leads_to(generation, state):
             earlier = None
         self.buckets: Buckets = earlier.buckets if earlier else Buckets(generation.number, state.dim)
@@ -58,20 +58,16 @@ class Prober:
         start = earlier.deleted_end if earlier else generation.deletes_folded
         deleted = DELETED.read_numbers(txn, start, state.deleted_end)
         self._hidden: list[tuple[Numbers, ...]] = _with_run(earlier._hidden if earlier else [], (deleted,))
-        self._half = state.dtype == "float16"
-        self.searcher = self.hiding()
-
-    def hiding(self, *more: Numbers) -> native.Searcher:
-        return native.Searcher(
-            self.matrix.kernel,
-            self.generation.plan.eta,
-            self._half,
+        self.searcher = native.Searcher(
+            matrix.kernel,
+            generation.plan.eta,
+            state.dtype == "float16",
             self._pages,
             self._chunks,
             self._log,
-            self.generation.log_end,
+            generation.log_end,
             self.buckets.log_entries.chunk_rows,
-            [*(run[0] for run in self._hidden), *more],
+            [numbers for (numbers,) in self._hidden],
         )
 
     def _leads_to(self, generation: Generation, state: State) -> bool:

@@ -10,7 +10,7 @@ from streamlsf import limits
 from streamlsf.search import calibration
 from streamlsf.storage.state import Generation, State
 
-_BY_THRESHOLD, _BY_CHANCE, _BY_DISTANCE = range(3)
+_BY_THRESHOLD, _BY_CHANCE, _BY_REMOTENESS = range(3)
 _CODES_SHARE = 0.15  # of the allowed misses, set aside for neighbours that a code underestimates
 _SURE_MARGIN = 4.0  # standard errors at which the codes miss next to nothing
 
@@ -22,7 +22,7 @@ class Rule(NamedTuple):
     level: float
     margin: float
     patience: float = 0.0
-    min_steps: int = 0
+    tolerance: float = 0.0
     max_buckets: int = limits.MAX_PROBES
     update_threshold: float = 0.0
     min_passes: int = 0
@@ -34,40 +34,38 @@ def by_threshold(threshold: float) -> Rule:
 
 
 def every_bucket(recall: float) -> Rule:
-    return Rule(_BY_THRESHOLD, -math.inf, _margin(recall))
+    return Rule(_BY_THRESHOLD, -math.inf, _guaranteed_margin(recall))
 
 
-def for_recall(state: State, recall: float, k: int | None, *, filtered: bool = False) -> Rule:
-    """`k` is None for a range search."""
+def for_recall(state: State, recall: float, k: int | None, matches: int | None) -> Rule:
+    """`k` is None for a range search, and `matches` None without a filter."""
     generation = state.serving
     plan, target = generation.plan, 1 - (1 - recall) * (1 - _CODES_SHARE)
-    rule = Rule(_BY_CHANCE, target, _margin(recall), max_buckets=_worth_probing(state, generation))
+    rule = Rule(_BY_CHANCE, target, _guaranteed_margin(recall), max_buckets=_worth_probing(state, generation))
     if plan.filters == "gaussian":
         most = min(plan.max_passes or plan.m, plan.m)
         return rule._replace(
             update_threshold=plan.update_threshold, min_passes=plan.min_passes, max_passes=most
         )
-    level = calibration.level_for(generation.calibration, target, k)
-    # Calibration knows nothing of where a filter's matches lie, so such a query also has to run dry.
-    patience = (1 - recall) ** -0.4 if filtered else 0.0
-    return rule._replace(kind=_BY_DISTANCE, level=level, patience=patience)
 
-
-def until_dry(state: State, generation: Generation) -> Rule:
-    """Probes so far beyond the last find that calibration can take the result for the truth."""
-    return Rule(
-        _BY_DISTANCE,
-        -math.inf,
-        2.5,
-        patience=3.0,
-        min_steps=48,
-        max_buckets=_worth_probing(state, generation),
+    # The k best of a tenth of the calibrated items lie as far away as the 10·k best of them all.
+    thinning = max(generation.calibrated_items / max(state.count if matches is None else matches, 1), 1)
+    ks = calibration.KS if k is None else (k, k * thinning)
+    level = max(calibration.level_for(generation.calibration, target, each) for each in ks)
+    scanned = state.count + state.deleted_end - generation.deletes_folded
+    rule = rule._replace(
+        kind=_BY_REMOTENESS, level=level + calibration.EFFORT_WEIGHT * math.log(max(scanned, 1))
     )
+    if k is None or matches is not None or k * max(thinning / 1.5, 1) > calibration.KS[-1] or thinning > 2:
+        # No trial was like this query, so it also has to see for itself that the finds have dried up.
+        return rule._replace(patience=max((1 - recall) ** -0.4, 2.0), tolerance=1 - target)
+    # Few of the k best barely beat the k-th, so the codes miss far less than at the boundary.
+    return rule._replace(margin=max(NormalDist().inv_cdf(recall), 1.0))
 
 
-def _margin(recall: float) -> float:
-    """Only neighbours that barely beat the k-th are at risk, so the codes miss far less than this tail."""
-    return max(NormalDist().inv_cdf(max(recall, 0.5)), 1.0)
+def _guaranteed_margin(recall: float) -> float:
+    """Keeps the codes within their share even for a neighbour right on the boundary."""
+    return -NormalDist().inv_cdf((1 - recall) * _CODES_SHARE)
 
 
 def _worth_probing(state: State, generation: Generation) -> int:

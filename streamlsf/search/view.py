@@ -28,7 +28,6 @@ class View:
             self._prober = cache["prober"] = Prober(
                 txn,
                 self.state,
-                self.state.serving,
                 self.matrix,
                 self.environment.page_bytes,
                 cache.get("prober"),

@@ -88,8 +88,8 @@ class BlockTable:
                 following = int.from_bytes(key[-8:]) + 1
                 break
         if blocks:
-            earlier = _numbers_of(blocks[0])
-            skipped = joined([earlier[earlier < start], skipped[skipped.searchsorted(np.uint64(start)) :]])
+            first, span = _numbers_of(blocks[0]), np.array([start, following or 2**63], np.uint64)
+            skipped = joined([first[first < start], skipped[slice(*skipped.searchsorted(span))]])
         return self.unpack(blocks, skipped, inside=False), following
 
     def read_all(self, txn: Txn, skipped: Numbers) -> Iterator[Rows]:
@@ -124,7 +124,7 @@ class BlockTable:
             run.append((number, block))
             last, byte_budget = number, byte_budget - len(block)
             if byte_budget <= 0:
-                stop = number + 1
+                stop = min(stop, number + 1)
                 break
         # A write ends the life of every view, so all are read first.
         kept = [self.unpack([block for _, block in run], dead, inside=False) for run in runs]

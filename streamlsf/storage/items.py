@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+from collections.abc import Iterator
 
 import msgpack
 import numpy as np
@@ -26,6 +27,7 @@ METADATA = BlockTable(keys.METADATA, 0)
 
 _LONGEST_PLAIN_ID = 200  # LMDB's keys are short, so a longer id goes by its hash
 _HASHED_TAG = b"\xc1"  # the one byte that starts no msgpack value
+_CHUNK_BYTES = 2**22  # small enough for the allocator to reuse, as fresh memory is slow to touch
 _ID_VALUE = np.dtype([("number", "<u8"), ("check", "<u4")])
 
 
@@ -55,6 +57,24 @@ def dead_numbers(txn: Txn, state: State) -> Numbers:
 def live_numbers(txn: Txn, state: State) -> Numbers:
     table = records(state) if state.serving.damaged else signatures(state.serving.number)  # far smaller
     return without(table.numbers(txn), dead_numbers(txn, state))
+
+
+class UnitReader:
+    """Yields the numbers and vectors of about `most` live items from start to stop. `start` moves along."""
+
+    def __init__(self, txn: Txn, state: State, start: int, stop: int, most: int) -> None:
+        self._txn, self._state, self.start, self._stop, self._most = txn, state, start, stop, most
+
+    def __iter__(self) -> Iterator[tuple[Numbers, Floats]]:
+        state, dead = self._state, dead_numbers(self._txn, self._state)
+        chunk = max(_CHUNK_BYTES // (4 * state.dim), 256)
+        for done in range(0, self._most, chunk):
+            if self.start >= self._stop:
+                return
+            rows, following = records(state).read(self._txn, self.start, min(chunk, self._most - done), dead)
+            count = int(np.count_nonzero(rows.numbers < self._stop))
+            self.start = min(following or self._stop, self._stop)
+            yield rows.numbers[:count], as_units(state, rows.heads)[:count]
 
 
 def take_records(txn: Txn, state: State, numbers: Numbers) -> Rows:

@@ -22,7 +22,6 @@ class Generation:
     damaged: bool = False  # being replaced, so upkeep leaves it alone
     samples_fitted: int = 0
     routed: int = 0  # while it is built, it holds the items numbered below this
-    routed_items: int = 0
 
     log_start: int = 0
     log_end: int = 0
@@ -45,7 +44,9 @@ class Generation:
 
     calibration: bytes = b""
     calibrated_changes: int = 0
-    trials: int = 0  # queries tried by a calibration under way
+    calibrated_items: int = 0
+    calibrated_drift: float = 0.0
+    trial: list[int] | None = None  # a calibration under way: next item number, and the one to stop at
 
     @property
     def pending(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from streamlsf.arrays import Floats
 from streamlsf.filters import autoplan, kmeans
 from streamlsf.filters.matrix import (
     FilterMatrix,
+    entry_bytes,
     fitted_matrix,
     flat_matrix,
     gaussian_matrix,
@@ -22,6 +24,7 @@ from streamlsf.storage import filter_file, items, keys
 from streamlsf.storage.environment import Environment
 from streamlsf.storage.state import Generation, State
 from streamlsf.storage.values import Txn, delete_prefix, get_blob, put_blob
+from streamlsf.theory import expected_copies
 from streamlsf.upkeep import routing, sampling, trials
 
 _STEP_PRODUCTS = 2**36  # multiplications in filter scores
@@ -82,7 +85,11 @@ def step(txn: Txn, environment: Environment, state: State, building: Generation)
 
 def _step_rows(state: State, plan: Plan) -> int:
     by_work = max(_STEP_PRODUCTS // (plan.m * padded(state.dim)), _LEAST_STEP_ROWS)
-    return min(by_work, max(_STEP_BYTES // (4 * padded(state.dim)), _LEAST_STEP_ROWS))
+    return min(by_work, _rows_within(4 * state.dim))
+
+
+def _rows_within(row_bytes: float) -> int:
+    return max(int(_STEP_BYTES / max(row_bytes, 512)), _LEAST_STEP_ROWS)
 
 
 def _fit(txn: Txn, environment: Environment, state: State, building: Generation) -> None:
@@ -128,22 +135,18 @@ def _with_query_threshold(plan: Plan, matrix: FilterMatrix, sample: Floats) -> P
 def _route(txn: Txn, environment: Environment, state: State, building: Generation) -> bool:
     """Returns whether the generation now holds every item."""
     matrix, plan = environment.matrix(building), building.plan
-    copies = (
-        (building.entries + building.pending) / max(building.routed_items, 1) if building.routed_items else 64
-    )
-    most = min(
-        _step_rows(state, plan),
-        max(int(8 * _STEP_BYTES / (padded(state.dim) * max(copies, 8))), _LEAST_STEP_ROWS),
-    )
-    rows, following = items.records(state).read(txn, building.routed, most, items.dead_numbers(txn, state))
-    units = items.as_units(state, rows.heads)
-    signatures, best = matrix.sign(units, plan)
-    routing.store_routes(txn, building, matrix, rows.numbers, units, signatures)
-    if matrix.lift:
-        unseen = routing.distances(matrix, best[sampling.is_held_out(rows.numbers)])
-        building.distance_sum += float(unseen.sum())
-        building.distance_count += len(unseen)
-    building.routed, building.routed_items = following or state.next_number, building.routed_items + len(rows)
+    gaussian = plan.filters == "gaussian"
+    copies = expected_copies(plan) if gaussian else math.comb(plan.max_passes or 1, plan.eta)
+    most = min(_step_rows(state, plan), _rows_within(copies * entry_bytes(state.dim)))
+    reader = items.UnitReader(txn, state, building.routed, state.next_number, most)
+    for numbers, units in reader:
+        signatures, best = matrix.sign(units, plan)
+        routing.store_routes(txn, building, matrix, numbers, units, signatures)
+        if matrix.lift:
+            unseen = routing.distances(matrix, best[sampling.is_held_out(numbers)])
+            building.distance_sum += float(unseen.sum())
+            building.distance_count += len(unseen)
+    building.routed = reader.start
     return building.routed == state.next_number
 
 

@@ -13,9 +13,9 @@ from streamlsf.upkeep import routing
 _GROWTH, _SHRINKAGE = 3.0, 4.0
 _GROWTH_WHEN_ASKED = 1.5
 _HEADROOM = 1.5  # a growing index is planned for the middle of its generation's life
-_LEAST_CHANGE = 0.15  # share of the items; makes the cost of any rebuild proportional to the writes
-_DRIFT = 0.04
-_CROWDING = 2.0
+# Drift counts only once a share of the items has changed, which keeps rebuilding in proportion to writing.
+_CROWDING, _CHANGE_FOR_CROWDING = 1.4, 0.2  # crowded buckets slow queries down at once
+_DRIFT, _CHANGE_FOR_DRIFT = 0.04, 0.6
 
 
 def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
@@ -42,9 +42,12 @@ def next_plan(state: State, *, asked: bool = False) -> Plan | None:
     growth = count / max(serving.born_items, 1)
     grown = growth >= (_GROWTH_WHEN_ASKED if asked else _GROWTH) or (not state.pinned and serving.plan.m == 1)
     shrunk = growth <= 1 / (_GROWTH_WHEN_ASKED if asked else _SHRINKAGE)
-    changed = state.changes - serving.born_changes >= _LEAST_CHANGE * count
-    drifted = serving.drift > _DRIFT or serving.crowding > _CROWDING * serving.born_crowding
-    if not (grown or shrunk or (changed and drifted)):
+    changed = (state.changes - serving.born_changes) / max(count, 1)
+    crowded = serving.crowding > _CROWDING * serving.born_crowding and (
+        asked or changed >= _CHANGE_FOR_CROWDING
+    )
+    drifted = serving.drift > _DRIFT and (asked or changed >= _CHANGE_FOR_DRIFT)
+    if not (grown or shrunk or (changed and (crowded or drifted))):
         return None
     expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
     return state.pinned or autoplan.plan_for(int(expected), state.dim, state.filters)

@@ -1,26 +1,30 @@
-"""Calibrates a generation of fitted filters, some trial queries in each step."""
+"""Calibrates a generation of fitted filters: finds trial queries' exact neighbours in steps, then tallies."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from streamlsf.arrays import NO_NUMBERS, Floats, Numbers
-from streamlsf.search import calibration, stopping
-from streamlsf.search.nearest import NO_FLOOR
-from streamlsf.search.prober import Prober
+from streamlsf.arrays import Floats, distinct, is_in, lengths
+from streamlsf.filters.matrix import FilterMatrix, padded
+from streamlsf.search import calibration
 from streamlsf.storage import items, keys
-from streamlsf.storage.buckets import Fetcher
 from streamlsf.storage.environment import Environment
 from streamlsf.storage.state import Generation, State
 from streamlsf.storage.values import Txn, delete_prefix, get_blob, put_blob
 from streamlsf.upkeep import sampling
+from streamlsf.upkeep.neighbours import NOBODY, Neighbours
+from streamlsf.upkeep.routing import as_signatures
 
 TRIALS = 1_000
-MOST_USER_QUERIES = 4_000
-_DEEP_EVERY = 5  # recall varies less between queries at the largest k, so fewer need to seek that many
-_STEP_WORK = 2**33  # entries scanned × dimension
+MOST_USER_QUERIES = 2_000
+_SOME, _MANY = 24, 140  # neighbours to know: a few more than k, for the k-th hit before all k are found
+_DEEP_TRIALS = 200  # recall varies less between queries at the largest k, so fewer need many neighbours
+_STEP_PRODUCTS = 2**35
 _LEAST_ITEMS = 1_024  # below this, probing everything is cheap
-_STALE_SHARE = 0.4  # of the items, changed since the last calibration
+
+# Shares of the items that have changed since the last calibration.
+_STALE, _STALE_UNDER_DRIFT = 0.5, 0.1
+_DRIFT = 0.02
 
 
 def applies(state: State, generation: Generation) -> bool:
@@ -29,8 +33,9 @@ def applies(state: State, generation: Generation) -> bool:
 
 def is_due(state: State) -> bool:
     serving = state.serving
-    stale = state.changes - serving.calibrated_changes >= _STALE_SHARE * state.count
-    return applies(state, serving) and (serving.trials > 0 or not serving.calibration or stale)
+    share = _STALE_UNDER_DRIFT if abs(serving.drift - serving.calibrated_drift) > _DRIFT else _STALE
+    stale = state.changes - serving.calibrated_changes >= share * state.count
+    return applies(state, serving) and (serving.trial is not None or not serving.calibration or stale)
 
 
 def set_user_queries(txn: Txn, state: State, queries: Floats) -> None:
@@ -38,49 +43,74 @@ def set_user_queries(txn: Txn, state: State, queries: Floats) -> None:
     chosen = np.random.default_rng(0).permutation(len(queries))[:MOST_USER_QUERIES]
     put_blob(txn, keys.QUERIES, queries[chosen].tobytes())
     for generation in state.generations:
-        delete_prefix(txn, keys.of_generation(generation.number, keys.TRIALS))
-        generation.trials, generation.calibrated_changes = 0, -state.changes
+        generation.trial, generation.calibrated_changes = None, -state.changes
 
 
 def step(txn: Txn, environment: Environment, state: State, generation: Generation) -> bool:
     """Returns whether the calibration is complete."""
     prefix, matrix = keys.of_generation(generation.number, keys.TRIALS), environment.matrix(generation)
-    tally = calibration.Tally(get_blob(txn, prefix, "a calibration under way"))
-    queries, own_numbers = _remaining_queries(txn, state, generation)
-    prober = Prober(txn, state, generation, matrix, environment.page_bytes)
-    fetcher, rule = Fetcher(txn, prober.buckets), stopping.until_dry(state, generation)
-    few = generation.trials + len(queries) < TRIALS // 2
-    work = 0
-    for row, query in enumerate(queries):
-        if work > _STEP_WORK:
-            put_blob(txn, prefix, tally.sums.tobytes())
-            return False
-        depth = calibration.KS[-1 if few or generation.trials % _DEEP_EVERY == 0 else -2]
-        searcher = prober.hiding(own_numbers[row : row + 1])
-        ((candidates, probed, entries, buckets),) = searcher.search(
-            fetcher, query, depth, NO_FLOOR, rule, None, False, True
-        )
-        tally.add(candidates, probed, matrix.lift, depth, cut_short=buckets > rule.max_buckets)
-        work += (entries + 200 * buckets) * max(state.dim, 256)
-        generation.trials += 1
+    if generation.trial is None:
+        start, stop = 0, state.next_number if generation is state.serving else generation.routed
+        known = _new_trials(txn, state, generation)
+    else:
+        start, stop = generation.trial
+        known = Neighbours.from_bytes(get_blob(txn, prefix, "a calibration under way"))
+
+    budget = _STEP_PRODUCTS // (max(padded(state.dim), 256) * max(len(known.queries), 1_000))
+    reader = items.UnitReader(txn, state, start, stop, budget)
+    known.gather(matrix.flattened(), reader)
+    if reader.start < stop:
+        put_blob(txn, prefix, known.to_bytes())
+        generation.trial = [reader.start, stop]
+        return False
     delete_prefix(txn, prefix)
-    generation.calibration, generation.calibrated_changes, generation.trials = (
-        tally.curves(),
-        state.changes,
-        0,
-    )
+    generation.calibration, generation.trial = _tally(txn, state, generation, matrix, known).curves(), None
+    generation.calibrated_changes, generation.calibrated_drift = state.changes, generation.drift
+    generation.calibrated_items = state.count
     return True
 
 
-def _remaining_queries(txn: Txn, state: State, generation: Generation) -> tuple[Floats, Numbers]:
-    """With the numbers of the items that they are, if they are any."""
+def _new_trials(txn: Txn, state: State, generation: Generation) -> Neighbours:
     if given := get_blob(txn, keys.QUERIES, "the calibration queries"):
-        return np.frombuffer(given, np.float32).reshape(-1, state.dim)[generation.trials :], NO_NUMBERS
-    # Ordered by a hash, so that a later step goes on with other items.
-    numbers = sampling.pool(txn, state, held_out=True)
-    ranks = (numbers + np.uint64(generation.calibrated_changes % 2**32)) * np.uint64(0xD6E8FEB86659FD93)
-    numbers = numbers[
-        np.argsort((ranks ^ ranks >> 32) * np.uint64(0xD6E8FEB86659FD93))[generation.trials : TRIALS]
-    ]
-    rows = items.take_records(txn, state, np.sort(numbers))
-    return items.as_units(state, rows.heads)[rows.numbers.searchsorted(numbers)], numbers
+        queries = np.frombuffer(given, np.float32).reshape(-1, state.dim)
+        own = np.full(len(queries), NOBODY)
+    else:
+        pool = sampling.pool(txn, state, held_out=True)
+        own = sampling.generator(generation, state.changes).choice(
+            pool, min(TRIALS, len(pool)), replace=False
+        )
+        rows = items.take_records(txn, state, np.sort(own))
+        queries = items.as_units(state, rows.heads)[rows.numbers.searchsorted(own)]
+    return Neighbours.of(
+        queries, own, np.where(np.arange(len(own)) < _DEEP_TRIALS, _MANY, _SOME).astype(np.uint64)
+    )
+
+
+def _tally(
+    txn: Txn, state: State, generation: Generation, matrix: FilterMatrix, known: Neighbours
+) -> calibration.Tally:
+    plan, table, tally = generation.plan, items.signatures(generation.number), calibration.Tally()
+    costs = np.full(plan.m, float(calibration.BUCKET_EFFORT))
+    for rows in table.read_all(txn, items.dead_numbers(txn, state)) if plan.eta == 1 else ():
+        costs += np.bincount(as_signatures(rows).filters, minlength=plan.m)
+    costs /= state.count  # so that the levels hold as the index grows
+
+    # Each neighbour's filters in a row of their own. Filter m fills it up, and is never probed.
+    signed = table.take(txn, distinct(known.numbers[known.numbers != NOBODY]))
+    signatures = as_signatures(signed)
+    sizes = lengths(signatures.ends)
+    filters = np.full((len(signed), max(sizes.max(initial=0), plan.eta)), plan.m)
+    filters[np.arange(filters.shape[1]) < sizes[:, None]] = signatures.filters
+
+    present, places = is_in(known.numbers, signed.numbers), signed.numbers.searchsorted(known.numbers)
+    ranks = np.full(plan.m + 1, plan.m - 1)  # a query that runs out of filters scans everything
+    for row, query in enumerate(known.queries):
+        mine = row, present[row]
+        cosines = np.frombuffer(matrix.kernel.scores(query), np.float32) / np.float32(matrix.lift)
+        order = np.argsort(-cosines)
+        ranks[order] = np.arange(plan.m)
+        steps = np.sort(ranks[filters[places[mine]]], axis=1)[:, plan.eta - 1]
+        order = order[: steps.max(initial=0) + 1]
+        efforts = np.concatenate([[1.0], np.cumsum(costs[order])])
+        tally.add(known.similarities[mine], steps, cosines[order], efforts)
+    return tally

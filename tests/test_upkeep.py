@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from data import clustered, fill, recall
+
+import streamlsf
+from streamlsf import Plan
+from streamlsf.upkeep import commits, fold, generations, trials
+
+DIM = 24
+QUERIES = clustered(200, DIM, 99)
+
+
+@pytest.fixture
+def one_small_step_a_commit(monkeypatch):
+    monkeypatch.setattr(commits, "UPKEEP_SECONDS", 0)
+    monkeypatch.setattr(generations, "_STEP_PRODUCTS", 1)
+    monkeypatch.setattr(trials, "_STEP_PRODUCTS", 2**30)
+    monkeypatch.setattr(fold, "_STEP_BYTES", 2**20)
+
+
+@pytest.mark.parametrize("filters", ["fitted", "gaussian"])
+def test_the_plan_follows_growth_and_shrinkage(path, filters):
+    vectors, sizes = clustered(60_000, DIM), []
+    with streamlsf.open(path, DIM, filters=filters) as index:
+        for start, stop in ((0, 1000), (1000, 8000), (8000, 60_000)):
+            fill(index, vectors[start:stop], start, batch=4000)
+            sizes.append(index.plan.m)
+        index.delete(range(6000, 60_000))
+        assert sizes[0] == 1 < sizes[1] < sizes[2] > index.plan.m > 1 and index.plan.filters == filters
+        assert recall(index.search_many(QUERIES), QUERIES, vectors[:6000], 10) >= 0.94
+        assert len(list(path.glob("filters-*"))) == 1
+
+
+def test_short_lived_writers_carry_a_build_through(path, one_small_step_a_commit):
+    vectors, jobs = clustered(9000, DIM), set()
+    for start in range(0, 9000, 100):
+        with streamlsf.open(path, DIM, durability="relaxed") as index:
+            fill(index, vectors[start : start + 100], start)
+            jobs.add(index.stats().upkeep)
+            assert index.search(vectors[start], 1).ids == [start]
+    with streamlsf.open(path, readonly=True) as index:
+        assert {"folding", "fitting", "routing", "calibrating", "dropping"} <= jobs
+        answers = index.search_many(QUERIES)
+        assert recall(answers, QUERIES, vectors, 10) >= 0.94 and index.verify().ok
+        assert np.mean([hits.stats.entries for hits in answers]) < 9000 / 3
+
+
+def test_drift_at_constant_size_brings_new_filters(path):
+    drifted, queries = clustered(12_000, DIM, layout=1), clustered(200, DIM, 5, layout=1)
+    with streamlsf.open(path, DIM) as index:
+        fill(index, clustered(12_000, DIM), batch=12_000)
+        first = index.stats().generation
+        for start in range(0, 12_000, 1000):
+            index.upsert(range(start, start + 1000), drifted[start : start + 1000])
+        assert index.stats().generation > first
+        assert recall(index.search_many(queries), queries, drifted, 10) >= 0.94
+
+
+def test_churn_without_drift_keeps_its_filters_and_its_size(path):
+    rng, sizes = np.random.default_rng(0), []
+    with streamlsf.open(path, DIM, durability="relaxed") as index:
+        fill(index, clustered(10_000, DIM), batch=10_000)
+        first = index.stats().generation
+        for step in range(80):
+            index.upsert(rng.choice(10_000, 1000, replace=False), clustered(1000, DIM, step + 1))
+            sizes.append(index.stats().size_bytes)
+        assert index.stats().generation == first and sizes[-1] <= 1.15 * sizes[40] and index.verify().ok
+
+
+def test_optimize_leaves_no_trace_of_deleted_items(path, tmp_path):
+    with streamlsf.open(path, DIM) as index:
+        index.insert(["kept", "secret-id"], clustered(2, DIM), [{"a": "kept-value"}, {"a": "secret-value"}])
+        index.delete(["secret-id"])
+        index.optimize()
+        index.backup(tmp_path / "copy")
+    content = (tmp_path / "copy" / "data.mdb").read_bytes()
+    assert b"kept-value" in content and b"secret" not in content
+
+
+def test_a_given_plan_is_never_revised_unasked(path):
+    first = Plan(m=50, eta=1, update_threshold=1.5, query_threshold=1.0)
+    second = Plan(m=40, eta=2, update_threshold=1.2, query_threshold=0.5)
+    with streamlsf.open(path, DIM, plan=first) as index:
+        fill(index, clustered(15_000, DIM))
+        index.optimize()
+        assert (index.plan, index.stats().generation) == (first, 0)
+        index.optimize(second)
+        index.optimize(second)
+        assert (index.plan, index.stats().generation, index.verify().ok) == (second, 1, True)
+    streamlsf.open(path, plan=second).close()
+
+
+def test_one_huge_commit_is_folded_in_parts_without_reviving_deletes(path, monkeypatch):
+    monkeypatch.setattr(fold, "_MOST_LOG", 500)
+    with streamlsf.open(path, DIM) as index:
+        with index.transaction() as tx:
+            fill(tx, clustered(3500, DIM))
+            tx.delete(range(100, 3500))
+        index.optimize()
+        assert index.stats().entries == 100 and index.verify().ok
