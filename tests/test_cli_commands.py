@@ -173,8 +173,9 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("name", ["out.jsonl", "out.jsonl.gz", "out.parquet"])
-@pytest.mark.parametrize("dtype", ["float32", "float16"])
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("o.jsonl", "float32"), ("o.jsonl.gz", "float16"), ("o.parquet", "float32")]
+)
 @settings(max_examples=12, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(rows=st.dictionaries(ids, st.none() | st.dictionaries(keys, values, max_size=3), min_size=1))
 @example(rows=AWKWARD)

@@ -326,6 +326,10 @@ def test_rows_of_units_and_totals_are_not_items(parse):
         (2, [3, 4], None),
         "line 5: the last row looks like a row of totals",
     ]
+    assert parse("t.csv", "Total,5,2\nTotal,5,2\n") == [
+        ("Total", [5, 2], None),
+        "line 2: the last row looks like a row of totals",
+    ]
 
 
 def test_glove_tokens_are_taken_as_they_stand(parse):

@@ -212,9 +212,12 @@ def _compare_with_scan(
 ) -> None:
     _say(f"6. Checking that process's answers to {len(queries)} unseen lines against a NumPy scan.")
     stored = vectors[kept]
-    began = time.perf_counter()
-    cutoffs = [np.partition(stored @ query, -_K)[-_K] for query in queries]
-    scan = (time.perf_counter() - began) / len(queries)
+    cutoffs, scan = [], np.inf
+    for query in queries:
+        began = time.perf_counter()
+        cutoffs.append(np.partition(stored @ query, -_K)[-_K])
+        # The best time, since NumPy's threads stall on a busy machine and would flatter the index.
+        scan = min(scan, time.perf_counter() - began)
     # Similar lines often tie, and any that ties with the k-th is as good an answer.
     right = sum(
         int((np.isin(ids, kept) & (vectors[ids] @ query >= cutoff - 1e-6)).sum())
@@ -223,5 +226,5 @@ def _compare_with_scan(
     _say(f"   recall@{_K} {right / (_K * len(queries)):.3f}, for the default target of 0.95.")
     _say(
         f"   {1e6 * seconds:,.0f} us a query on the {kernels.PATH} kernel; "
-        f"the scan takes {1e6 * scan:,.0f} us, {scan / seconds:.1f} times as long."
+        f"the fastest scan took {1e6 * scan:,.0f} us, {scan / seconds:.1f} times as long."
     )

@@ -139,7 +139,7 @@ class _Table:
         return trimmed(cells) == names and not all(map(is_integer, names))
 
     def is_labelled_total(self, cells: list[str]) -> bool:
-        return self._layout.header is not None and bool(cells) and cells[0].strip() in _TOTALS
+        return bool(cells) and cells[0].strip() in _TOTALS
 
     def is_row(self, cells: list[str]) -> bool:
         try:
