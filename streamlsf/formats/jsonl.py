@@ -80,10 +80,11 @@ class _Fields:
         if not records:
             return
         # Records may spell one key in different letter cases. Only keys that share a record differ.
-        names: list[str] = []
+        keys: dict[str, None] = {}
         for record in records:
-            known = {fold(name) for name in names if name not in record}
-            names += [key for key in record if key not in names and fold(key) not in known]
+            respelt = {fold(key) for key in keys if key not in record}
+            keys |= dict.fromkeys(key for key in record if fold(key) not in respelt)
+        names = list(keys)
         values = [[record[name] for record in records if name in record] for name in names]
         columns = choose_columns(
             source,

@@ -229,7 +229,10 @@ def _name_by_position(
                 "name the columns by position with --vector-column (such as 2:101), or check --delimiter",
                 data[0].record.line,
             )
-        vector_column = ",".join(names[c] for c in vector)
+        unbroken = vector[-1] - vector[0] < len(vector)
+        vector_column = (
+            f"{vector[0] + 1}:{vector[-1] + 1}" if unbroken else ",".join(names[c] for c in vector)
+        )
     return replace(source, options=replace(options, id_column=id_column, vector_column=vector_column))
 
 
