@@ -19,8 +19,9 @@ from streamlsf.reads import Reads
 from streamlsf.results import Report
 from streamlsf.search.view import view_of
 from streamlsf.snapshot import Snapshot, begin_reading
+from streamlsf.storage import registry
 from streamlsf.storage.data_file import raise_ours
-from streamlsf.storage.environment import Environment, Session
+from streamlsf.storage.environment import Session
 from streamlsf.storage.state import State, load_state
 from streamlsf.storage.values import Txn
 from streamlsf.transaction import Transaction
@@ -64,9 +65,9 @@ def open(
     if dim is not None and not readonly:
         kind = plan.filters if plan else filters or "fitted"
         create = partial(maintenance.create, folder, dim, dtype or "float32", kind, plan)
-    index = Index(Committer(Environment.acquire(folder, create), durable=durable), bool(readonly))
+    index = Index(Committer(registry.acquire(folder, create), durable=durable), bool(readonly))
     try:
-        state: State = index._read(lambda txn, view: view.state)
+        state = index._in_session(_matrices, lambda txn, matrices: load_state(txn), ())
         index._dim = state.dim
         for name, asked, found in (
             ("dim", dim, state.dim),
@@ -80,6 +81,11 @@ def open(
         index.close()
         raise
     return index
+
+
+def _matrices(session: Session) -> dict[int, FilterMatrix]:
+    filed = load_state(session.txn).generations
+    return {each.number: session.environment.matrix(each) for each in filed if each.stage != "fitting"}
 
 
 class Index(Writes):
@@ -146,17 +152,11 @@ class Index(Writes):
 
     def verify(self) -> Report:
         """Reads everything, and reports what is damaged. Writers may go on meanwhile."""
-        return self._in_session(lambda session: session.environment, verify.verify, ())
+        return verify.verify(self._in_session)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
         """Copies the state of this moment, compactly, into a new or empty folder. Writers may go on."""
-        environment = self._handle.environment
-
-        def matrices(session: Session) -> dict[int, FilterMatrix]:
-            filed = [each for each in load_state(session.txn).generations if each.stage != "fitting"]
-            return {generation.number: environment.matrix(generation) for generation in filed}
-
-        self._in_session(matrices, backup.backup, (environment, inputs.folder_path(path)))
+        self._in_session(_matrices, backup.backup, (self._handle.environment, inputs.folder_path(path)))
 
     def _writable(self) -> Committer:
         self._handle.check_open()
@@ -182,12 +182,15 @@ class Index(Writes):
         session = Session(self._handle.environment, self._handle)
         with session.lock:
             try:
-                prepared = begin_reading(self._handle, session, prepare)
-                return action(session.txn, prepared, *arguments)
+                prepared = begin_reading(session, prepare)
+                result = action(session.txn, prepared, *arguments)
+                session.end()  # not in a `finally`, where an interrupt would leave the session open for good
+                return result
             except BaseException as problem:
-                raise_ours(problem, self.path)
-            finally:
-                session.end()
+                try:
+                    raise_ours(problem, self.path)
+                finally:
+                    session.end()
 
     def _held_still(self) -> AbstractContextManager[Reads]:
         return self.snapshot()

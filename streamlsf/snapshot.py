@@ -16,35 +16,32 @@ from streamlsf.upkeep.commits import Committer
 T = TypeVar("T")
 
 
-def begin_reading(handle: Committer, session: Session, prepare: Callable[[Session], T]) -> T:
+def begin_reading(session: Session, prepare: Callable[[Session], T]) -> T:
     """Begins the session on the latest commit. `prepare` maps the filter files that it will need."""
-    environment = handle.environment
+    complaint = None
     while True:
-        handle.check_open()
-        environment.begin_read(session)
-        handle.check_open()
+        session.environment.begin_read(session)
         try:
             return prepare(session)
-        except CorruptIndexError:
+        except CorruptIndexError as damage:
             # A writer may have switched generations, and removed the old file, in this very moment.
-            if environment.last_commit() == session.txn.id():
+            # But no later commit names that file.
+            if str(damage) == complaint:
                 raise
-            session.end()
+            complaint = str(damage)
+        session.end()
 
 
 class Snapshot(Reads):
     """Close it soon: while it is open, the space that writers free cannot be used again."""
 
     def __init__(self, index: Reads, handle: Committer) -> None:
-        self._index, self._handle, self._dim = (
-            index,
-            handle,
-            index.dim,
-        )  # the index must not be collected first
+        self._index = index  # it must not be collected first
+        self._handle, self._dim = handle, index.dim
         self._session = Session(handle.environment, handle)
         try:
             with self._session.lock:
-                self._view: View = begin_reading(handle, self._session, view_of)
+                self._view: View = begin_reading(self._session, view_of)
         except BaseException as problem:
             self.close()
             raise_ours(problem, handle.environment.path)

@@ -28,11 +28,8 @@ class Transaction(Writes):
     """
 
     def __init__(self, index: Reads, handle: Committer) -> None:
-        self._index, self._handle, self._dim = (
-            index,
-            handle,
-            index.dim,
-        )  # the index must not be collected first
+        self._index = index  # it must not be collected first
+        self._handle, self._dim = handle, index.dim
         self._session = Session(handle.environment, handle)
         self._thread: int | None = None
         self._view: View | None = None
@@ -42,7 +39,8 @@ class Transaction(Writes):
             raise ClosedError("a transaction is entered once; call transaction() for another")
         self._thread = threading.get_ident()
         try:
-            self._state = self._handle.begin(self._session)
+            with self._session.lock:
+                self._state = self._handle.begin(self._session)
             self._changes_before = self._state.changes
             return self
         except BaseException as problem:
@@ -51,7 +49,8 @@ class Transaction(Writes):
     def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
         try:
             if kind is None:
-                self._handle.finish(self._own_session(), self._state)
+                with self._own_session().lock:
+                    self._handle.finish(self._session, self._state)
             self._session.end()  # here too, in case an interrupt cuts the one below short
         except BaseException as problem:
             self._fail(problem)
@@ -83,7 +82,7 @@ class Transaction(Writes):
         except data_file.MapFullError:
             self._session.end()
             with suppress(Error, *data_file.FAULTS):
-                environment.grow_map(doubling=True)  # so that trying again helps
+                environment.grow_map(overflowed=True)  # so that trying again helps
             raise
         finally:
             self._session.end()
@@ -91,7 +90,8 @@ class Transaction(Writes):
     def _write(self, change: Callable[[Writer], T]) -> T:
         session, self._view = self._own_session(), None
         try:
-            return change(Writer(session.txn, self._handle, self._state, self._changes_before))
+            with session.lock:
+                return change(Writer(session.txn, self._handle, self._state, self._changes_before))
         except (InvalidInputError, DuplicateIdError) as refusal:
             data_file.raise_ours(refusal, self._handle.environment.path)
         except BaseException as problem:
@@ -100,8 +100,10 @@ class Transaction(Writes):
     def _read(self, action: Callable[..., T], *arguments: Any) -> T:
         session = self._own_session()
         try:
-            self._view = self._view or View(session.environment, self._state, None)
-            return action(session.txn, self._view, *arguments)
+            with session.lock:
+                txn = session.txn
+                self._view = self._view or View(session.environment, self._state, None)
+                return action(txn, self._view, *arguments)
         except BaseException as problem:
             data_file.raise_ours(problem, session.environment.path)
 

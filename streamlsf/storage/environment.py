@@ -1,15 +1,13 @@
-"""One LMDB environment for each index and process, shared by all handles and safe across fork."""
+"""One index's LMDB environment, and the transactions that the threads of this process have on it."""
 
 from __future__ import annotations
 
-import os
+import gc
 import threading
 import time
 import weakref
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import lmdb
 
@@ -20,11 +18,14 @@ from streamlsf.storage.state import Generation
 from streamlsf.storage.values import Txn
 
 _WAIT_SECONDS = 10.0  # for other threads' transactions, before a resize or a fork
+_BRIEF_SECONDS = 0.1  # for their running calls, before a resize that can be put off
 _READER_CHECK_SECONDS = 0.5
 
-_open: dict[tuple[int, int], Environment] = {}
-_open_lock = threading.RLock()
 _never_freed: list[object] = []
+
+
+class Owner(Protocol):
+    closed: bool
 
 
 class Session:
@@ -32,7 +33,7 @@ class Session:
 
     __slots__ = ("_txn", "environment", "lock", "owner", "writes")
 
-    def __init__(self, environment: Environment, owner: object) -> None:
+    def __init__(self, environment: Environment, owner: Owner) -> None:
         self.environment, self.owner, self.writes = environment, owner, False
         self.lock = threading.RLock()
         self._txn: Txn | None = None
@@ -57,9 +58,9 @@ class Session:
 class Environment:
     def __init__(self, path: Path, lock: folder.FolderLock) -> None:
         self.path, self._folder_lock = path, lock
-        self._identity = data_file.identity(path)
-        self._users = 0
-        self._unusable = False
+        self.identity = data_file.identity(path)
+        self.users = 0
+        self._forked_in_use = self._folder_synced = False
         self._lmdb: lmdb.Environment | None = None
         self._matrices: dict[tuple[int, int], FilterMatrix] = {}
         self._reset()
@@ -75,26 +76,22 @@ class Environment:
         # For the layers above. It may point into the map, so it is emptied when the map moves.
         self.cache: dict[str, Any] = {}
 
-    @classmethod
-    def acquire(cls, path: Path, fill: Callable[[], None] | None = None) -> Environment:
-        with data_file.translating(path):
-            lock, _ = folder.claim(path, fill)
-            with _open_lock:
-                environment = None
-                try:
-                    environment = _open.get(data_file.identity(path)) or cls(path, lock)
-                    environment._opened()
-                except BaseException:
-                    lock.close()
-                    raise
-                if environment._users:
-                    lock.close()
-                environment._users += 1
-                _open[environment._identity] = environment
-                return environment
+    def connect(self) -> None:
+        """For each new handle."""
+        with self._gate:
+            if self._lmdb is None:
+                self._opened()
+            elif self._writer is None:
+                data_file.publish_last_commit(self._lmdb)
 
-    def release(self, owner: object) -> None:
-        """Waits for the owner's running calls, and ends its snapshots."""
+    def is_inside_call(self, owner: Owner) -> bool:
+        """Whether this very thread has a call of the owner's under way."""
+        sessions = [
+            session for session in (self._writer, *self._sessions) if session and session.owner is owner
+        ]
+        return any(session.lock._is_owned() for session in sessions)  # type: ignore[attr-defined]
+
+    def end_sessions(self, owner: Owner) -> None:
         with self._gate:
             sessions = [session for session in list(self._sessions) if session.owner is owner]
         for session in sessions:
@@ -102,38 +99,47 @@ class Environment:
                 with self._write_turn:  # only its own thread may end a write, so wait for that
                     pass
             session.end()
-        with _open_lock:
-            self._users -= 1
-            if not self._users:
-                del _open[self._identity]
-                self.cache, self._matrices = {}, {}
-                if self._lmdb is not None:
-                    self._lmdb.close()
-                self._lmdb, self._unusable = None, True
-                self._folder_lock.close()
+
+    def close(self) -> None:
+        self.cache, self._matrices = {}, {}
+        closing, self._lmdb = self._lmdb, None
+        if closing is not None:
+            closing.close()
+        self._folder_lock.close()
+
+    def closed_error(self) -> ClosedError:
+        return ClosedError(f"the index at {self.path} is closed")
 
     def _opened(self) -> lmdb.Environment:
         if self._lmdb is None:
-            if self._unusable and not self._users:
-                raise ClosedError("the index is closed")
-            if self._unusable:
-                raise StorageError(f"{self.path} was in use by another thread when this process was forked")
-            if data_file.identity(self.path) != self._identity:
+            if not self.users:
+                raise self.closed_error()
+            if self._forked_in_use:
                 raise StorageError(
-                    f"{self.path} has been replaced since this handle was opened; open it again"
+                    f"another thread was using {self.path} when this process was forked; "
+                    "fork before starting threads, or use the spawn start method"
                 )
+            self.check_in_place()
             self._lmdb = data_file.open_checked(self.path)
             self.page_bytes = self._lmdb.stat()["psize"]
         return self._lmdb
 
+    def check_in_place(self) -> None:
+        """Writes would go to a file that has no name, and upkeep would remove another index's filters."""
+        if data_file.identity(self.path) != self.identity:
+            raise StorageError(f"{self.path} has been replaced since this handle was opened; open it again")
+
     def begin_read(self, session: Session) -> None:
         with self._gate:
+            if session.owner.closed:  # under the gate, so that closing misses no session
+                raise self.closed_error()
             while True:
                 try:
-                    session._txn = (self._lmdb or self._opened()).begin(None, None, False, True)
                     self._sessions.add(session)
+                    session._txn = (self._lmdb or self._opened()).begin(None, None, False, True)
                     return
                 except lmdb.MapResizedError:
+                    self._sessions.discard(session)
                     self.grow_map()
                 except lmdb.ReadersFullError:
                     if not self._opened().reader_check():
@@ -141,14 +147,15 @@ class Environment:
 
     def begin_write(self, session: Session) -> None:
         """Blocks until other writers are done."""
-        session.writes = True
-        self._write_turn.acquire()
-        if self._writer is not None:
-            self._write_turn.release()
-            raise InvalidInputError("this thread has a transaction open on the index; write through it")
-        self._writer = session
+        with self._write_turn:
+            if self._writer is not None:
+                raise InvalidInputError("this thread has a transaction open on the index; write through it")
+            session.writes, self._writer = True, session
+            self._write_turn.acquire()  # once more, for `forget` to give back
         while session._txn is None:
             with self._gate:
+                if session.owner.closed:
+                    raise self.closed_error()
                 environment = self._prepared_for_writing()
                 self._sessions.add(session)
             try:
@@ -161,23 +168,23 @@ class Environment:
         environment = self._opened()
         if environment.flags()["readonly"]:
             raise ReadOnlyError(f"{self.path} cannot be written by this user or on this file system")
+        self.check_in_place()
+        if not self._folder_synced:  # whoever made or compacted the index may have been killed before that
+            folder.sync_folder(self.path)
+            self._folder_synced = True
         if time.monotonic() > self._checked_readers + _READER_CHECK_SECONDS:
             environment.reader_check()  # a killed reader would keep freed pages from being used again
             self._checked_readers = time.monotonic()
-        used = data_file.used_bytes(environment)
-        if (
-            not self._sessions
-            and 2 * (environment.info()["map_size"] - used) < data_file.map_size_for(used) - used
-        ):
-            self.grow_map()
-        return environment
+        if data_file.is_running_out(environment):
+            for session in list(self._sessions):
+                if session.lock.acquire(timeout=_BRIEF_SECONDS):
+                    session.lock.release()
+            if not self._sessions:
+                self.grow_map()
+        return self._opened()
 
     def commit(self, session: Session, *, durable: bool) -> None:
-        environment = self._opened()
-        txn, session._txn = session.txn, None
-        txn.commit()
-        with suppress(*data_file.FAULTS):  # it only spares the next opener a slow check
-            data_file.pad(environment, self.path / folder.DATA_FILE)
+        session.txn.commit()
         if durable:
             try:
                 self.sync()
@@ -191,11 +198,9 @@ class Environment:
         self._sessions.discard(session)
         if session is self._writer:
             self._writer = None
-        if session.writes and self._writer is None:
-            with suppress(RuntimeError):  # not taken, or given back already
-                self._write_turn.release()
+            self._write_turn.release()  # no call may come between these lines, or an interrupt could
 
-    def grow_map(self, *, doubling: bool = False) -> None:
+    def grow_map(self, *, overflowed: bool = False) -> None:
         """The map may move, so no transaction of this process may be alive."""
         with self._gate:
             deadline = time.monotonic() + _WAIT_SECONDS
@@ -205,16 +210,17 @@ class Environment:
                         f"{self.path} has outgrown its memory map; close this process's snapshots"
                     )
                 time.sleep(0.001)
-            environment = self._opened()
-            present = environment.info()["map_size"]
-            size = max(data_file.map_size_for(data_file.used_bytes(environment)), present * (1 + doubling))
-            self.cache = {}
+            environment, self.cache = self._opened(), {}
             try:
-                environment.set_mapsize(size)
-            except lmdb.Error:
-                environment.close()  # it has lost its map; the next use opens it again
-                self._lmdb = None
-                raise
+                environment.set_mapsize(data_file.next_map_size(environment, overflowed=overflowed))
+            except lmdb.Error as fault:
+                self._lmdb = None  # it has lost its map; the next use opens it with as much room as there is
+                environment.close()
+                if overflowed:
+                    raise StorageError(
+                        f"the write needs a larger memory map of {self.path} than this process may have; "
+                        "write less at a time, or raise its limit on address space"
+                    ) from fault
 
     def matrix(self, generation: Generation) -> FilterMatrix:
         name = generation.number, generation.file_checksum
@@ -223,62 +229,40 @@ class Environment:
             self._matrices = dict([*list(self._matrices.items())[-1:], (name, matrix)])
         return matrix
 
-    def last_commit(self) -> int:
-        return self._opened().info()["last_txnid"]
-
     def reads_under_way(self) -> int:
         """In all processes."""
         environment = self._opened()
         environment.reader_check()
         return sum(line.split()[-1].isdigit() for line in environment.readers().splitlines())
 
+    def check_pages(self) -> None:
+        self.check_in_place()
+        data_file.check_pages(self.path)
+
     def copy_data(self, txn: Txn, target: Path) -> None:
         data_file.copy_compactly(self._opened(), txn, target)
 
-    def _pause(self, held: list[threading.RLock]) -> None:
-        """Waits until no other thread is inside LMDB, and keeps it so."""
+    def pause(self, held: list[threading.RLock]) -> None:
+        """Before a fork: waits until no other thread is inside LMDB, and keeps it so."""
         held += [lock for lock in (self._write_turn, self._gate) if lock.acquire(timeout=_WAIT_SECONDS)]
         held += [
             session.lock for session in list(self._sessions) if session.lock.acquire(timeout=_WAIT_SECONDS)
         ]
 
-    def _disown(self, held: list[threading.RLock]) -> None:
+    def disown(self, held: list[threading.RLock]) -> None:
         """In a forked child. Ending the parent's transactions here would end them for the parent too."""
         inherited = [weakref.ref(session._txn) for session in self._sessions if session._txn is not None]
         inherited += map(weakref.ref, self.lingering)
+        needed = [self._write_turn, self._gate, *(session.lock for session in self._sessions)]
         for session in self._sessions:
             session._txn, session.lock = None, threading.RLock()
-        if self._write_turn not in held or any(reference() is not None for reference in inherited):
-            _never_freed.append((self._lmdb, [reference() for reference in inherited]))
-            self._unusable = True
-        elif self._lmdb is not None:
-            self._lmdb.close()
-        self._lmdb = None
+        closing, self._lmdb = self._lmdb, None
         self._reset()
-
-
-_held_over_fork: list[threading.RLock] = []
-
-
-def _before_fork() -> None:
-    _open_lock.acquire()
-    for environment in _open.values():
-        environment._pause(_held_over_fork)
-
-
-def _after_fork_in_parent() -> None:
-    while _held_over_fork:
-        _held_over_fork.pop().release()
-    _open_lock.release()
-
-
-def _after_fork_in_child() -> None:
-    for environment in _open.values():
-        environment._disown(_held_over_fork)
-    _held_over_fork.clear()
-    _open_lock.release()
-
-
-os.register_at_fork(
-    before=_before_fork, after_in_parent=_after_fork_in_parent, after_in_child=_after_fork_in_child
-)
+        if any(reference() is not None for reference in inherited):
+            gc.collect()  # merely dropping a transaction is safe
+        alive = [txn for reference in inherited if (txn := reference()) is not None]
+        if alive or any(lock not in held for lock in needed):
+            _never_freed.append((closing, alive))
+            self._forked_in_use = True
+        elif closing is not None:
+            closing.close()

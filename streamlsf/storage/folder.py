@@ -7,7 +7,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streamlsf.errors import (
@@ -91,7 +91,13 @@ class FolderLock:
         return True
 
     def close(self) -> None:
+        """A forked child keeps the lock, as it keeps the handles."""
         os.close(self._descriptor)
+
+    def give_up(self) -> None:
+        """Also for a child that another thread has forked meanwhile."""
+        fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+        self.close()
 
 
 def _not_found(folder: Path) -> IndexNotFoundError:
@@ -135,27 +141,41 @@ def _make_folders(folder: Path) -> None:
     if not folder.exists():
         _make_folders(folder.parent)
         folder.mkdir(exist_ok=True)
+        _sync_parent(folder)
+
+
+def _sync_parent(folder: Path) -> None:
+    with suppress(PermissionError):  # one that this user may enter but not read
         sync_folder(folder.parent)
 
 
 def _remove_own_files(folder: Path) -> None:
-    # The unfinished marker goes last: it is what says that the other files may go.
-    for name in sorted(filter(_is_ours, os.listdir(folder)), key=lambda name: name.startswith(MARKER)):
-        (folder / name).unlink()
+    """But for the unfinished marker: it is what says that they may go."""
+    for name in os.listdir(folder):
+        if _is_ours(name) and not name.startswith(MARKER):
+            (folder / name).unlink()
 
 
 def _create(folder: Path, fill: Callable[[], None]) -> None:
     """The marker comes first as unfinished, and takes its name once all else is on disk."""
-    _remove_own_files(folder)
-    with replacing(folder / MARKER) as descriptor:
-        try:
-            os.write(descriptor, b"streamlsf format %d\n" % FORMAT_VERSION)
-            sync_folder(folder)
-            fill()
-            sync_folder(folder)
-        except BaseException:
-            _remove_own_files(folder)
-            raise
+    unfinished = folder / (MARKER + UNFINISHED)
+    try:
+        _remove_own_files(folder)
+        with unfinished.open("wb") as file:
+            file.write(b"streamlsf format %d\n" % FORMAT_VERSION)
+            file.flush()
+            os.fsync(file.fileno())
+        sync_folder(folder)
+        _sync_parent(folder)  # whoever made the folder may not have
+        fill()
+        sync_folder(folder)
+    except BaseException:
+        _remove_own_files(folder)
+        sync_folder(folder)
+        unfinished.unlink(missing_ok=True)
+        raise
+    unfinished.replace(folder / MARKER)
+    sync_folder(folder)
 
 
 def claim(folder: Path, fill: Callable[[], None] | None) -> tuple[FolderLock, bool]:
@@ -170,6 +190,8 @@ def claim(folder: Path, fill: Callable[[], None] | None) -> tuple[FolderLock, bo
         while True:
             lock.share()
             if holds_index(folder):
+                with suppress(OSError):  # the copy that a killed compaction has left
+                    (folder / (DATA_FILE + UNFINISHED)).unlink()
                 return lock, False
             if not fill:
                 raise _not_found(folder)
@@ -180,7 +202,7 @@ def claim(folder: Path, fill: Callable[[], None] | None) -> tuple[FolderLock, bo
                 lock.share()
                 return lock, True
     except BaseException:
-        lock.close()
+        lock.give_up()
         raise
 
 
@@ -194,4 +216,4 @@ def exclusively(folder: Path) -> Iterator[None]:
             )
         yield
     finally:
-        lock.close()
+        lock.give_up()

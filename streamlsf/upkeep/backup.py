@@ -6,7 +6,7 @@ from pathlib import Path
 
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters.matrix import FilterMatrix
-from streamlsf.storage import filter_file, folder
+from streamlsf.storage import data_file, filter_file, folder
 from streamlsf.storage.environment import Environment
 from streamlsf.storage.values import Txn
 
@@ -19,9 +19,11 @@ def backup(txn: Txn, matrices: dict[int, FilterMatrix], environment: Environment
             filter_file.save(target, generation, matrix)
         environment.copy_data(txn, target)
 
+    environment.check_pages()  # LMDB's copy trusts them
     if target.is_relative_to(environment.path):
         raise InvalidInputError(f"{target} lies within the index; back up to a folder outside it")
-    lock, created = folder.claim(target, fill)
-    lock.close()
+    with data_file.translating(target, damaged=environment.path):
+        lock, created = folder.claim(target, fill)
+        lock.give_up()
     if not created:
         raise InvalidInputError(f"{target} already holds an index; back up to a new or empty folder")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from streamlsf.errors import ClosedError
-from streamlsf.storage import data_file
+from streamlsf.storage import data_file, registry
 from streamlsf.storage.environment import Environment, Session
 from streamlsf.storage.state import State, load_state, save_state
 from streamlsf.storage.values import Txn
@@ -38,16 +38,15 @@ class Committer:
             self._still_open.pop()  # atomic, so that of several threads just one goes on
         except IndexError:
             return
-        self.environment.release(self)
+        registry.release(self.environment, self)
 
     def check_open(self) -> None:
         if self.closed:
-            raise ClosedError(f"the index at {self.environment.path} is closed")
+            raise self.environment.closed_error()
 
     def begin(self, session: Session) -> State:
         self.check_open()
         self.environment.begin_write(session)
-        self.check_open()
         return load_state(session.txn)
 
     def finish(self, session: Session, state: State, *, durable: bool = True) -> None:
@@ -61,14 +60,15 @@ class Committer:
                 return self._commit_once(change, durable)
             except data_file.MapFullError:
                 with data_file.translating(self.environment.path):
-                    self.environment.grow_map(doubling=True)
+                    self.environment.grow_map(overflowed=True)
 
     def _commit_once(self, change: Callable[[Txn, State], T], durable: bool) -> tuple[T, State]:
         session = Session(self.environment, self)
         try:
-            state = self.begin(session)
-            result = change(session.txn, state)
-            self.finish(session, state, durable=durable)
+            with session.lock:
+                state = self.begin(session)
+                result = change(session.txn, state)
+                self.finish(session, state, durable=durable)
             session.end()  # here too, in case an interrupt cuts the one below short
             return result, state
         except BaseException as problem:

@@ -8,8 +8,7 @@ from pathlib import Path
 from streamlsf.filters import autoplan
 from streamlsf.filters.plan import Plan
 from streamlsf.inputs import folder_path
-from streamlsf.storage import data_file, folder
-from streamlsf.storage.environment import Environment
+from streamlsf.storage import data_file, folder, registry
 from streamlsf.storage.state import State, save_state
 from streamlsf.upkeep import generations
 from streamlsf.upkeep.commits import Committer
@@ -32,6 +31,7 @@ def compact(path: str | os.PathLike[str]) -> tuple[int, int]:
     with data_file.translating(path), folder.exclusively(path):
         before = folder.size_of(path)
         with data_file.open_checked(path) as environment, environment.begin(buffers=True) as txn:
+            data_file.check_pages(path)  # LMDB's copy trusts them
             data_file.copy_compactly(environment, txn, path)
         return before, folder.size_of(path)
 
@@ -43,7 +43,7 @@ def rebuild(path: str | os.PathLike[str]) -> None:
         state.serving.damaged = True
         generations.start(state, state.pinned or autoplan.plan_for(state.count, state.dim, state.filters))
 
-    committer = Committer(Environment.acquire(folder_path(path)), durable=True)
+    committer = Committer(registry.acquire(folder_path(path)), durable=True)
     try:
         committer.commit(lambda txn, state: condemn(state))
         committer.finish_upkeep()

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import chain
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
 
 from streamlsf.arrays import NO_NUMBERS, Numbers, is_in, joined
-from streamlsf.errors import CorruptIndexError
+from streamlsf.errors import CorruptIndexError, StorageError
 from streamlsf.filters.matrix import buckets_of
 from streamlsf.kernels import native
 from streamlsf.results import Report
 from streamlsf.storage import data_file, filter_file, items, keys, postings
 from streamlsf.storage.blocks import BlockTable, Rows
 from streamlsf.storage.buckets import Buckets
-from streamlsf.storage.environment import Environment
+from streamlsf.storage.environment import Environment, Session
 from streamlsf.storage.state import Generation, State, load_state
+from streamlsf.storage.tape import Tape
 from streamlsf.storage.values import Txn, unsealed, walk
 from streamlsf.upkeep.routing import as_signatures
 
@@ -38,21 +40,51 @@ class _Digest:
         self.value = (self.value + int(((mixed ^ mixed >> 29) * np.uint64(0xBF58476D1CE4E5B9)).sum())) % 2**64
 
 
-def verify(txn: Txn, environment: Environment) -> Report:
-    checker = _Checker(txn, environment)
-    checker.attempt("the state", checker.check_all)
-    return Report(checker.problems[:_MOST_PROBLEMS])
+def verify(in_session: Callable[[Callable[[Session], Any], Callable[..., Any], tuple[()]], Any]) -> Report:
+    """`in_session(prepare, action, ())` gives `action(txn, prepare(session))` on the latest commit."""
+    problems, has_state = in_session(lambda session: session.environment, _check_data_file, ())
+    if has_state:
+        try:
+            in_session(_load_filter_files, lambda txn, loaded: None, ())
+        except CorruptIndexError as damage:
+            problems.insert(0, f"filters: {damage}")
+    return Report(problems[:_MOST_PROBLEMS])
+
+
+def _load_filter_files(session: Session) -> None:
+    """In a session of its own: by the end of a long one, a writer may have retired them."""
+    for generation in load_state(session.txn).generations:
+        if generation.stage != "fitting":
+            filter_file.load(session.environment.path, generation)
+
+
+def _check_data_file(txn: Txn, environment: Environment) -> tuple[list[str], bool]:
+    checker = _Checker(txn)
+    checker.attempt("structure", environment.check_pages)
+    if not checker.problems:  # or LMDB itself could crash
+        checker.attempt("the state", checker.check_all)
+    return checker.problems, checker.has_state
+
+
+class _BadBlock(NamedTuple):
+    problem: int  # its place in the report
+    table: BlockTable
+    numbers: range
+    ids: list[object]
 
 
 class _Checker:
-    def __init__(self, txn: Txn, environment: Environment) -> None:
-        self.txn, self.environment = txn, environment
+    def __init__(self, txn: Txn) -> None:
+        self.txn, self.has_state = txn, False
         self.problems: list[str] = []
+        self.bad_blocks: list[_BadBlock] = []
         self.live = self.dead = NO_NUMBERS
 
     def attempt(self, part: str, check: Callable[[], object]) -> None:
         try:
             check()
+        except StorageError:
+            raise
         except (*data_file.FAULTS, CorruptIndexError) as fault:
             self.problems.append(f"{part}: {fault}")
 
@@ -61,14 +93,39 @@ class _Checker:
             self.problems.append(problem)
 
     def check_all(self) -> None:
-        state = load_state(self.txn)
+        state, self.has_state = load_state(self.txn), True
+        self.check_tables(state)
+        self.check_tape(items.DELETED, state.deleted_start, state.deleted_end)
         self.dead = items.dead_numbers(self.txn, state)
         self.attempt("records", lambda: self.check_records(state))
         self.attempt("metadata", self.check_metadata)
+        self.attempt("ids", self.name_damaged_items)
         for prefix in (keys.CHECKPOINTS, keys.QUERIES):
             self.check_seals("checkpoints and queries", prefix)
         for generation in state.generations:
             self.check_generation(state, generation)
+
+    def check_tables(self, state: State) -> None:
+        """A damaged key may still sort in its place, but outside every table."""
+        tables = [keys.CHECKPOINTS, keys.DELETED, keys.METADATA, keys.POSTINGS, keys.QUERIES, keys.RECORDS]
+        tables += [keys.STATE, keys.IDS, *map(keys.of_generation, state.retired)]
+        parts = (keys.BUCKETS, keys.CENTRES, keys.LOG_ENTRIES, keys.LOG_BUCKETS, keys.SIGNATURES, keys.TRIALS)
+        tables += [keys.of_generation(each.number, part) for each in state.generations for part in parts]
+        cursor = self.txn.cursor()
+        found = cursor.first()
+        while found:
+            key = bytes(cursor.key())
+            if (table := next(filter(key.startswith, tables), None)) is None:
+                self.problems.append(f"structure: the key {key!r:.80} belongs to no table")
+                return
+            found = cursor.set_range((int.from_bytes(table) + 1).to_bytes(len(table)))
+
+    def check_tape(self, tape: Tape, start: int, end: int) -> None:
+        """From the start of the first chunk, even if no row is pending: the next write appends to it."""
+        firsts = range(start - start % tape.chunk_rows, end, tape.chunk_rows)
+        for first in firsts:
+            tape.read(self.txn, first, min(first + tape.chunk_rows, end))
+        self.expect(sum(1 for _ in walk(self.txn, tape.prefix)) == len(firsts), f"{tape.name}: a stray chunk")
 
     def check_seals(self, part: str, prefix: bytes) -> None:
         for key, value in walk(self.txn, prefix):
@@ -82,7 +139,11 @@ class _Checker:
             try:
                 rows = table.unpack([block], NO_NUMBERS, inside=False)
             except native.DamagedError:
-                self.problems.append(f"{part}: damage among the items {self.ids_between(previous, last)}")
+                if len(self.problems) < _MOST_PROBLEMS:
+                    self.bad_blocks.append(
+                        _BadBlock(len(self.problems), table, range(previous + 1, last + 1), [])
+                    )
+                self.problems.append(f"{part}: a block fails its checksums")
             else:
                 self.expect(
                     previous < int(rows.numbers[0]) and rows.numbers[-1] == last,
@@ -95,15 +156,28 @@ class _Checker:
                 )
             previous = last
 
-    def ids_between(self, above: int, last: int) -> str:
-        if len(self.problems) >= 3:  # each look-up reads every id
-            return f"numbered {above + 1} to {last}"
-        found = [
-            key
-            for key, value in walk(self.txn, keys.IDS)
-            if above < int.from_bytes(value[:8], "little") <= last
-        ]
-        return f"{[items.id_in_key(key) for key in found]!r:.400}"
+    def name_damaged_items(self) -> None:
+        """So that their owner can write them again. It takes one pass over the ids."""
+        if not self.bad_blocks:
+            return
+        span = range(
+            min(bad.numbers.start for bad in self.bad_blocks),
+            max(bad.numbers.stop for bad in self.bad_blocks),
+        )
+        for key, value in walk(self.txn, keys.IDS):
+            number = int.from_bytes(value[:8], "little")
+            for bad in self.bad_blocks if number in span else ():
+                if number in bad.numbers and not self.is_readable(bad.table, number):
+                    bad.ids.append(items.id_in_key(key))
+        for bad in self.bad_blocks:
+            self.problems[bad.problem] += f", for the ids {bad.ids}" if bad.ids else ""
+
+    def is_readable(self, table: BlockTable, number: int) -> bool:
+        try:
+            rows = table.take(self.txn, np.array([number], np.uint64))
+        except native.DamagedError:
+            return False
+        return bool(len(rows)) or table is items.METADATA  # which not every item has
 
     def check_records(self, state: State) -> None:
         parts, before = [], len(self.problems)
@@ -135,17 +209,7 @@ class _Checker:
         for table in (keys.CENTRES, keys.TRIALS):
             self.check_seals("upkeep under way", keys.of_generation(generation.number, table))
         if generation.stage != "fitting":
-            self.attempt("filters", lambda: self.check_filter_file(generation))
             self.attempt("buckets", lambda: self.check_entries(state, generation))
-
-    def check_filter_file(self, generation: Generation) -> None:
-        try:
-            filter_file.load(self.environment.path, generation)
-        except CorruptIndexError:
-            # Since this snapshot began, a writer may have retired the generation and removed its file.
-            gone = not filter_file.path_of(self.environment.path, generation.number).exists()
-            if not gone or self.environment.last_commit() == self.txn.id():
-                raise
 
     def check_entries(self, state: State, generation: Generation) -> None:
         expected, found, signed = _Digest(), _Digest(), []
@@ -183,9 +247,8 @@ class _Checker:
         )
 
     def logged_entries(self, generation: Generation, buckets: Buckets) -> Iterator[tuple[Numbers, Numbers]]:
-        for tape in (buckets.log_entries, buckets.log_buckets):  # chunks that hold no pending row too
-            for _, chunk in walk(self.txn, tape.prefix):
-                unsealed(chunk, f"a chunk of {tape.name}")
+        for tape in (buckets.log_entries, buckets.log_buckets):
+            self.check_tape(tape, generation.log_start, generation.log_end)
         folded_stop, _, next_bucket = generation.fold or (0, 0, 0)
         for start in range(generation.log_start, generation.log_end, _LOG_ROWS):
             stop = min(start + _LOG_ROWS, generation.log_end)
