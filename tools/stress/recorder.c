@@ -1,0 +1,108 @@
+/* Preloaded into a process, it logs every call that changes or syncs a file under $RECORDER_ROOT.
+
+   A record in $RECORDER_LOG is the line "kind number size path", and then `size` bytes.
+   With $RECORDER_KILL set, the process is killed as soon as LMDB has written a commit's header. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#define REAL(name) ((__typeof__(name) *)dlsym(RTLD_NEXT, #name))
+
+enum { SECTOR = 512 };
+
+static void record(const char *kind, const char *path, long number, const void *data, size_t size) {
+    const char *root = getenv("RECORDER_ROOT");
+    if (!root || strncmp(path, root, strlen(root))) return;
+    int saved = errno;
+    char head[PATH_MAX + 64];
+    int length = snprintf(head, sizeof head, "%s %ld %zu %s\n", kind, number, size, path);
+    struct iovec parts[] = {{head, (size_t)length}, {(void *)data, size}};
+    long log = syscall(SYS_openat, AT_FDCWD, getenv("RECORDER_LOG"), O_WRONLY | O_APPEND | O_CREAT, 0600);
+    if (syscall(SYS_writev, log, parts, 2) != (long)(length + size)) abort();
+    syscall(SYS_close, log);
+    errno = saved;
+}
+
+static void record_open_file(const char *kind, int fd, long number, const void *data, size_t size) {
+    char link[32], path[PATH_MAX] = "";
+    snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+    if (readlink(link, path, sizeof path - 1) > 0) record(kind, path, number, data, size);
+}
+
+static int opened(const char *path, int flags, va_list rest) {
+    int is_new = flags & O_CREAT && access(path, F_OK);
+    int fd = REAL(open64)(path, flags, flags & O_CREAT ? va_arg(rest, int) : 0);
+    if (fd >= 0 && is_new) record("create", path, 0, "", 0);
+    else if (fd >= 0 && flags & O_TRUNC) record("truncate", path, 0, "", 0);
+    return fd;
+}
+
+#define OPEN(name)                               \
+    int name(const char *path, int flags, ...) { \
+        va_list rest;                            \
+        va_start(rest, flags);                   \
+        int fd = opened(path, flags, rest);      \
+        va_end(rest);                            \
+        return fd;                               \
+    }
+OPEN(open)
+OPEN(open64)
+
+ssize_t pwrite(int fd, const void *data, size_t size, off_t offset) {
+    ssize_t done = REAL(pwrite)(fd, data, size, offset);
+    if (done > 0) record_open_file("write", fd, offset, data, (size_t)done);
+    if (size < SECTOR && getenv("RECORDER_KILL")) raise(SIGKILL);
+    return done;
+}
+
+ssize_t write(int fd, const void *data, size_t size) {
+    ssize_t done = REAL(write)(fd, data, size);
+    if (done > 0) record_open_file("write", fd, lseek(fd, 0, SEEK_CUR) - done, data, (size_t)done);
+    return done;
+}
+
+ssize_t writev(int fd, const struct iovec *parts, int count) {
+    off_t offset = lseek(fd, 0, SEEK_CUR);
+    ssize_t done = REAL(writev)(fd, parts, count);
+    for (int i = 0; i < count && done > 0; offset += (off_t)parts[i++].iov_len)
+        record_open_file("write", fd, offset, parts[i].iov_base, parts[i].iov_len);
+    return done;
+}
+
+#define SYNC(name)                                           \
+    int name(int fd) {                                       \
+        int failed = REAL(name)(fd);                         \
+        if (!failed) record_open_file("sync", fd, 0, "", 0); \
+        return failed;                                       \
+    }
+SYNC(fsync)
+SYNC(fdatasync)
+
+int rename(const char *from, const char *to) {
+    int failed = REAL(rename)(from, to);
+    if (!failed) record("rename", from, 0, to, strlen(to));
+    return failed;
+}
+
+int unlink(const char *path) {
+    int failed = REAL(unlink)(path);
+    if (!failed) record("unlink", path, 0, "", 0);
+    return failed;
+}
+
+int mkdir(const char *path, mode_t mode) {
+    int failed = REAL(mkdir)(path, mode);
+    if (!failed) record("mkdir", path, 0, "", 0);
+    return failed;
+}
