@@ -113,10 +113,11 @@ def test_ctrl_c_at_any_place_leaves_the_handle_working(path, call):
                 file.write(start)
             with streamlsf.open(path, durability="relaxed") as index:
                 if not interrupted(partial(action, index), at):
-                    return at
+                    break
                 assert len(index) in (0, 2, 4)
                 assert index.stats().readers == 0
                 in_thread(partial(take_write_lock, index))
+        return at
 
     assert in_child(run) > 20
 
@@ -131,7 +132,7 @@ def test_real_interrupts_during_writes_and_upkeep_leave_whole_batches(path):
             while interrupts < 60 or index.stats().generation < 3:
                 acknowledged = workload.check_quickly(index, rng)
                 try:
-                    signal.setitimer(signal.ITIMER_REAL, rng.uniform(1e-5, 0.02))
+                    signal.setitimer(signal.ITIMER_REAL, rng.uniform(1e-5, 0.01) * (1 + interrupts / 20))
                     acknowledged = workload.write(index)
                     signal.setitimer(signal.ITIMER_REAL, 0)
                 except KeyboardInterrupt:

@@ -144,7 +144,7 @@ def test_no_flip_anywhere_in_the_data_file_goes_unnoticed_or_crashes_verify(copy
     assert not outcomes[flips.SIGNAL]
 
 
-def test_a_flip_in_the_header_does_not_silently_bring_back_an_older_commit(copy):
+def test_commit_numbers_that_do_not_follow_each_other_are_refused(copy):
     with streamlsf.open(copy) as index:
         for value in range(3):
             with index.transaction() as tx:
