@@ -9,8 +9,9 @@ from streamlsf.filters.plan import Plan
 FLAT_BELOW = 4_096  # so few items are scanned faster than they are filtered
 
 _COPIES = {"fitted": 3, "gaussian": 6}
-# Scoring costs m, and scanning costs n/m: their sum is least where m grows as √n.
-_FILTERS_PER_ROOT = {"fitted": 8, "gaussian": 8}
+# Scoring costs m, and scanning n/m: their sum is least where m grows as √n. Each write scores all filters
+# too, at a cost that grows with the dimension, so wider vectors get fewer.
+_FILTERS_PER_ROOT = 90
 _LEAST_ITEMS_PER_FILTER = 48
 
 
@@ -23,7 +24,7 @@ def plan_for(items: int, dim: int, filters: str) -> Plan:
     """The query threshold is a placeholder until the filters exist."""
     if items < FLAT_BELOW:
         return flat_plan(filters)
-    m = min(_FILTERS_PER_ROOT[filters] * math.sqrt(items), items / _LEAST_ITEMS_PER_FILTER)
+    m = min(_FILTERS_PER_ROOT * math.sqrt(items / max(padded(dim), 128)), items / _LEAST_ITEMS_PER_FILTER)
     return _best_of(padded(int(min(m, limits.MAX_FILTER_CELLS // dim // 4))), _COPIES[filters], filters)
 
 

@@ -31,11 +31,16 @@ INLINE float finish_cosine(float products[LANES], float squares[LANES], bool hal
     return clamp(half ? add_lanes(products) / sqrtf(add_lanes(squares)) : add_lanes(products), -1, 1);
 }
 
-/* One stage of a constant-geometry Hadamard transform. It is orthogonal at any even width. */
-static void butterfly(const float *restrict in, float *restrict out, size_t half) {
-    for (size_t i = 0; i < half; i++) {
-        out[i] = in[2 * i] + in[2 * i + 1];
-        out[half + i] = in[2 * i] - in[2 * i + 1];
+/* Two stages of a constant-geometry Hadamard transform, which is orthogonal at any even width. */
+static void butterflies(const float *restrict in, float *restrict first, float *restrict second,
+                        float *restrict third, float *restrict fourth, size_t quarter) {
+    for (size_t i = 0; i < quarter; i++) {
+        const float *x = in + 4 * i;
+        float a = x[0] + x[1], b = x[2] + x[3], c = x[0] - x[1], d = x[2] - x[3];
+        first[i] = a + b;
+        second[i] = c + d;
+        third[i] = a - b;
+        fourth[i] = c - d;
     }
 }
 
@@ -46,14 +51,18 @@ static void rotate(const Filters *filters, const float *unit, float *rotated, fl
     size_t stage_pairs = 0;
     while (((size_t)1 << 2 * stage_pairs) < width) stage_pairs++;
     float shrink = 1.0f / (float)(1 << stage_pairs);
-    for (size_t round = 0; round < ROTATION_ROUNDS; round++) {
+    float *from = rotated, *to = scratch;
+    for (size_t round = 0, quarter = width / 4; round < ROTATION_ROUNDS; round++) {
         const float *signs = filters->signs + round * width;
-        for (size_t i = 0; i < width; i++) rotated[i] *= signs[i] * shrink;
+        for (size_t i = 0; i < width; i++) from[i] *= signs[i] * shrink;
         for (size_t pair = 0; pair < stage_pairs; pair++) {
-            butterfly(rotated, scratch, width / 2);
-            butterfly(scratch, rotated, width / 2);
+            butterflies(from, to, to + quarter, to + 2 * quarter, to + 3 * quarter, quarter);
+            float *written = to;
+            to = from;
+            from = written;
         }
     }
+    if (from != rotated) memcpy(rotated, from, width * sizeof(float));
 }
 
 static float largest_magnitude(const float *values, size_t width) {
@@ -120,6 +129,15 @@ static void add_row(const Filters *filters, uint32_t row, float *restrict anchor
 
 INLINE float ratio(float above, float below) { return below > 1e-30f ? above / below : 0; }
 
+static void quantise(const float *restrict values, float inverse_step, size_t width, float *restrict levels,
+                     float *restrict signs) {
+    for (size_t i = 0; i < width; i++) {
+        int32_t code = (int32_t)clamp(values[i] * inverse_step + 8, 0, 15.5f);
+        levels[i] = (float)code - 7.5f;
+        signs[i] = (float)((code >> 2 | 1) - 2);
+    }
+}
+
 /* Fills in all of an entry but its number. `scratch` holds 4·width floats. */
 static void encode(const Filters *filters, const Point *point, const uint32_t *subset, size_t eta,
                    uint8_t *entry, float *scratch) {
@@ -133,10 +151,7 @@ static void encode(const Filters *filters, const Point *point, const uint32_t *s
     for (size_t i = 0; i < width; i++) residual[i] = point->centred[i] - alpha * anchor[i];
     float energy = dot(residual, residual, width);
     float inverse_step = ratio(1, FINE_STEP * sqrtf(energy / (float)width));
-    for (size_t i = 0; i < width; i++) {
-        levels[i] = (float)(int32_t)clamp(residual[i] * inverse_step + 8, 0, 15) - 7.5f;
-        signs[i] = levels[i] > 0 ? 1.0f : -1.0f;
-    }
+    quantise(residual, inverse_step, width, levels, signs);
 
     float along_mean = dot(point->centred, filters->mean, width);
     float coarse_mul = ratio(energy, dot(residual, signs, width));

@@ -34,13 +34,15 @@ static Status probe_newest(Search *search) {
 
 /* How unlikely the next fitted filter is to bring a better hit for its cost. It grows with the filter's
    distance, against the distances of the k-th hit and of the best filter, and slowly with the effort so
-   far. Only ratios of distances count, so it suits data of any spread. calibration.py sets the level. */
+   far. A poor k-th hit lowers it: filters say little about such neighbours, and queries that are unlike
+   the stored items get the extra probes that they need. calibration.py sets the level. */
 static float remoteness(const Search *search, Ranked next) {
     const Ranked *best = search->probed.data;
     float gain = search->filters->lift, to_filter = fmaxf(1 - next.score / gain, 1e-7f);
     float to_hit = fmaxf(1 - search->bar, 1e-7f), to_best = fmaxf(1 - best->score / gain, to_hit / 2);
     size_t effort = 100 * search->steps + (search->contents->eta == 1 ? search->entries : 0);
-    return logf(to_filter / sqrtf(to_hit * to_best)) + 0.1f * logf((float)effort);
+    float closeness = fmaxf(search->bar, 0.05f);
+    return logf(to_filter * sqrtf(closeness / (to_hit * to_best))) + 0.1f * logf((float)effort);
 }
 
 static bool has_run_dry(const Search *search) {

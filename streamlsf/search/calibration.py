@@ -18,7 +18,7 @@ KS = (1, 10, 100)
 BUCKET_EFFORT = 100  # what coming to one more filter costs, in entries
 EFFORT_WEIGHT = 0.1
 
-_LEVELS = np.linspace(-2, 6, 1601)
+_LEVELS = np.linspace(-4, 8, 2401)
 _TARGETS = 1 - np.geomspace(1, 1e-4, 120)
 _STANDARD_ERRORS = 2.0  # of margin, for the trials being a sample
 
@@ -29,15 +29,15 @@ def remoteness(
     """Of the next filter. `remoteness` in search.c is the same, and says why."""
     to_filter, to_hit = np.maximum(1 - cosine, 1e-7), np.maximum(1 - kth, 1e-7)
     to_best = np.maximum(1 - best_cosine, to_hit / 2)
-    return np.log(to_filter / np.sqrt(to_hit * to_best)) + EFFORT_WEIGHT * np.log(effort)  # type: ignore[no-any-return]
+    ratio = to_filter * np.sqrt(np.maximum(kth, 0.05) / (to_hit * to_best))
+    return np.log(ratio) + EFFORT_WEIGHT * np.log(effort)  # type: ignore[no-any-return]
 
 
 class Tally:
-    """For each k and level: the trials, and the sums of their recalls and squared recalls."""
+    """For each k and trial, the level that each true neighbour needs."""
 
     def __init__(self) -> None:
-        self._trials = np.zeros(len(KS))
-        self._totals, self._squares = np.zeros((2, len(KS), len(_LEVELS)))
+        self._needed: dict[int, list[NDArray[np.float64]]] = {k: [] for k in KS}
 
     def add(
         self, similarities: Floats, steps: Offsets, cosines: Floats, efforts: NDArray[np.float64]
@@ -47,29 +47,30 @@ class Tally:
         Its neighbours come best first, each with the number of filters probed before the one that finds
         it. `cosines` are its filters', best first, and `efforts` what it has spent before each.
         """
-        for row, k in enumerate(KS):
-            if k <= len(similarities):
-                own = steps[:k]
-                # Until k of the known neighbours are found, the k-th hit is no better than the last of them.
-                found_before = np.cumsum(steps < own[:, None], axis=1)
-                kth = similarities[np.minimum((found_before < k).sum(axis=1), len(steps) - 1)]
-                needed = np.where(own > 0, remoteness(cosines[own], cosines[0], kth, efforts[own]), -np.inf)
-                recalls = np.searchsorted(np.sort(needed), _LEVELS) / k
-                self._trials[row] += 1
-                self._totals[row] += recalls
-                self._squares[row] += recalls**2
+        if not (ks := [k for k in KS if k <= len(steps)]):
+            return
+        own = steps[: ks[-1]]
+        found_before = np.cumsum(steps < own[:, None], axis=1, dtype=np.int16)
+        # Until k of the known neighbours are found, the k-th hit is no better than the last of them.
+        kth = similarities.take((found_before < np.array(ks)[:, None, None]).sum(axis=2), mode="clip")
+        needed = np.where(own > 0, remoteness(cosines[own], cosines[0], kth, efforts[own]), -np.inf)
+        for k, levels in zip(ks, needed, strict=True):
+            self._needed[k].append(levels[:k])
 
     def curves(self) -> bytes:
         """For each k, the level at which each target is safely reached."""
         levels = np.full((len(KS), len(_TARGETS)), np.inf, np.float32)
-        for row, trials, total, squares in zip(
-            levels, self._trials, self._totals, self._squares, strict=True
-        ):
-            if trials:
-                mean = total / trials
+        for row, (k, needed) in zip(levels, self._needed.items(), strict=True):
+            if trials := len(needed):
+                # Each neighbour found adds 1/k to a trial's recall, and the j-th (2j + 1)/k² to its square.
+                cells = np.searchsorted(_LEVELS, np.sort(needed).ravel(), "right")
+                total, squares = (
+                    np.bincount(cells, np.tile(gains, trials), len(_LEVELS) + 1).cumsum()[:-1]
+                    for gains in (np.full(k, 1 / k), (2 * np.arange(k) + 1) / k**2)
+                )
                 # Half a made-up miss keeps a spotless sample from claiming certainty.
-                error = np.sqrt(np.maximum(squares - total * mean, 0) + 0.25) / trials
-                safe = np.maximum.accumulate(mean - _STANDARD_ERRORS * error)
+                error = np.sqrt(np.maximum(squares - total**2 / trials, 0) + 0.25)
+                safe = np.maximum.accumulate(total - _STANDARD_ERRORS * error) / trials
                 row[:] = np.append(_LEVELS, np.inf)[np.searchsorted(safe, _TARGETS)]
         return levels.tobytes()
 

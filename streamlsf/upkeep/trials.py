@@ -23,7 +23,7 @@ _STEP_PRODUCTS = 2**35
 _LEAST_ITEMS = 1_024  # below this, probing everything is cheap
 
 # Shares of the items that have changed since the last calibration.
-_STALE, _STALE_UNDER_DRIFT = 0.5, 0.1
+_STALE, _STALE_UNDER_DRIFT = 0.5, 0.25
 _DRIFT = 0.02
 
 
@@ -103,14 +103,17 @@ def _tally(
     filters[np.arange(filters.shape[1]) < sizes[:, None]] = signatures.filters
 
     present, places = is_in(known.numbers, signed.numbers), signed.numbers.searchsorted(known.numbers)
-    ranks = np.full(plan.m + 1, plan.m - 1)  # a query that runs out of filters scans everything
     for row, query in enumerate(known.queries):
         mine = row, present[row]
         cosines = np.frombuffer(matrix.kernel.scores(query), np.float32) / np.float32(matrix.lift)
-        order = np.argsort(-cosines)
-        ranks[order] = np.arange(plan.m)
-        steps = np.sort(ranks[filters[places[mine]]], axis=1)[:, plan.eta - 1]
-        order = order[: steps.max(initial=0) + 1]
-        efforts = np.concatenate([[1.0], np.cumsum(costs[order])])
-        tally.add(known.similarities[mine], steps, cosines[order], efforts)
+        # A neighbour is found with the η-th best of its filters, or by the full scan after the last of all.
+        its_filters = filters[places[mine]]
+        deciding = np.sort(np.where(its_filters < plan.m, cosines.take(its_filters, mode="clip"), -2))[
+            :, -plan.eta
+        ]
+        probed = np.flatnonzero(cosines >= deciding.min(initial=cosines.max()))
+        probed = probed[np.argsort(-cosines[probed])]
+        steps = np.minimum(np.searchsorted(-cosines[probed], -deciding), len(probed) - 1)
+        efforts = np.concatenate([[1.0], np.cumsum(costs[probed])])
+        tally.add(known.similarities[mine], steps, cosines[probed], efforts)
     return tally
