@@ -93,10 +93,12 @@ class Writer:
         signatures, best_scores = matrix.sign(units, state.serving.plan)  # the last thing that can refuse
 
         self._remove(replaced)
-        numbers = np.arange(state.next_number, state.next_number + len(units), dtype=np.uint64)
+        first = state.next_number
+        numbers = np.arange(first, first + len(units), dtype=np.uint64)
         state.next_number += len(numbers)
         state.count += len(numbers)
-        items.records(state).append(txn, Rows.of(numbers, stored, batch.ids))
+        # Readers count on a block's staying put once a later item has existed.
+        items.records(state).append(txn, Rows.of(numbers, stored, batch.ids), closed_below=max(first - 1, 0))
         items.put_ids(txn, id_keys, numbers)
         routing.store_routes(txn, state.serving, matrix, numbers, units, signatures)
         replanning.note_drift(state, matrix, best_scores)

@@ -68,7 +68,7 @@ def test_pages_are_refused_or_read_within_their_bounds(dim):
             continue
         assert native.checksum(changed[:-4]).to_bytes(4, "little") == changed[-4:].tobytes()
         assert native.page_size(len(rows) // entry_bytes(dim), width) == len(changed)
-        first = np.frombuffer(rows[12:20], np.uint64)
+        first = np.frombuffer(rows[6:14], np.uint64)
         updated = native.update_pages([changed], entries, first, width, 1024)
         assert len(native.read_pages(updated, width)) < len(rows) + len(entries)
         outcomes["read"] += 1

@@ -133,7 +133,10 @@ def test_estimates_err_as_the_scan_assumes():
     entries = encoded(matrix, units, [7])
     coarse, fine = twins.estimates(matrix, query[0], entries, [7])
     reach = math.sqrt(2 - 2 * math.cos(1.0))
-    for estimate, sigma in ((coarse, 0.6 * entries["coarse_mul"]), (fine, 0.33 * entries["mul"])):
+    for estimate, sigma in (
+        (coarse, 0.6 * twins.widened(entries["coarse_mul"])),
+        (fine, 0.33 * entries["mul"]),
+    ):
         errors = (estimate - math.cos(1.0)) / (sigma * reach)
         assert abs(errors.mean()) < 0.15 and 0.7 < errors.std() < 1.05
 
@@ -175,8 +178,8 @@ def test_scan_shortlists_what_its_twin_does_and_reranks_exactly(dim, dtype):
     exact = twins.cosines(stored, query)
     floor, margin = min(float(np.median(exact)) + 1e-4, 0.9), 0.25
     fetcher = Fetcher(native.update_pages([], entries.tobytes(), NONE, padded(dim), 48), block_of(stored))
-    shelves = native.Shelf(1, 2**20, 0, padded(dim)), native.Shelf(1, 0, 0, 0)
-    searcher = native.Searcher(matrix.kernel, 1, dtype == np.float16, *shelves, [], 0, 1, [])
+    log, records = (native.Pins(0), [], 0, 0, 1), (native.Pins(0), dtype == np.float16, 0, 0)
+    searcher = native.Searcher(matrix.kernel, 1, native.Shelf(1, 2**20, 0, padded(dim)), log, records, [])
     ((numbers, similarities, _, work, *_),) = searcher.search(
         fetcher, query, 999, floor, Rule(0, -99, margin), None
     )

@@ -55,10 +55,18 @@ def signature(row_of_scores, threshold, min_passes=0, max_passes=None):
 
 
 def entry_dtype(dim):
-    factors = [(name, "f4") for name in ("alpha", "coarse_mul", "coarse_add")]
+    factors = [(name, "u2") for name in ("alpha", "coarse_mul", "coarse_add")]
     return np.dtype(
         [*factors, ("number", "u8"), ("mul", "f4"), ("add", "f4"), ("code", "u1", padded(dim) // 2)]
     )
+
+
+def widened(halves):
+    return (halves.astype(np.uint32) << 16).view(F)
+
+
+def bfloat16(values, away=False):
+    return ((values.view(np.uint32) + np.where(away, 0xFFFF, 0)) >> 16).astype(np.uint16)
 
 
 def code_levels(entries):
@@ -76,27 +84,37 @@ def encode(matrix, units, subsets):
 
     centred, anchor, width = prepare(matrix, units)[0], anchors(matrix, subsets), padded(matrix.dim)
     entries = np.zeros(len(units), entry_dtype(matrix.dim))
-    alpha = entries["alpha"] = ratio(lane_sum(centred * anchor), lane_sum(anchor * anchor))
+    along_anchor, anchor_energy = lane_sum(centred * anchor), lane_sum(anchor * anchor)
+    entries["alpha"] = bfloat16(ratio(along_anchor, anchor_energy))
+    alpha = widened(entries["alpha"])
     residual = centred - alpha[:, None] * anchor
     energy = lane_sum(residual * residual)
     inverse_step = ratio(F(1), F(0.3352) * np.sqrt(energy / F(width)))
     codes = np.clip(residual * inverse_step[:, None] + F(8), 0, 15).astype(np.uint8)
     entries["code"] = codes[:, : width // 2] | codes[:, width // 2 :] << 4
-    for prefix, code in (("coarse_", np.sign(codes - F(7.5))), ("", codes - F(7.5))):
-        mul = entries[prefix + "mul"] = ratio(energy, lane_sum(residual * code))
-        entries[prefix + "add"] = lane_sum(centred * matrix.mean) - mul * alpha * lane_sum(anchor * code)
+    code = codes - F(7.5)
+    known = lane_sum(centred * matrix.mean) + alpha * (along_anchor - alpha * anchor_energy)
+    entries["mul"] = ratio(energy, lane_sum(residual * code))
+    entries["add"] = known - entries["mul"] * alpha * lane_sum(anchor * code)
+    along_signs = lane_sum(residual * np.sign(code))
+    entries["coarse_mul"] = bfloat16(ratio(energy, along_signs))
+    mul = widened(entries["coarse_mul"])
+    add = known + (energy - mul * along_signs) - mul * alpha * lane_sum(anchor * np.sign(code))
+    entries["coarse_add"] = bfloat16(add, add > 0)
     return entries
 
 
 def estimates(matrix, query, entries, subset):
     """The coarse and the fine estimate of each entry's similarity to the query."""
     centred, rounded, step, along_mean = (part[0] for part in prepare(matrix, query[None]))
-    shared = along_mean + entries["alpha"] * (anchors(matrix, [subset])[0] @ rounded * step)
+    shared = along_mean + widened(entries["alpha"]) * (anchors(matrix, [subset])[0] @ rounded * step)
     coarse_step = np.linalg.norm(centred) / np.sqrt(len(centred)) / 5
     coarse_query = np.clip(np.floor(centred / coarse_step + 0.5), -15, 15) * coarse_step
     code = code_levels(entries)
     return (
-        shared + entries["coarse_add"] + entries["coarse_mul"] * (np.sign(code) @ coarse_query),
+        shared
+        + widened(entries["coarse_add"])
+        + widened(entries["coarse_mul"]) * (np.sign(code) @ coarse_query),
         shared + entries["add"] + entries["mul"] * (code @ rounded * step),
     )
 
@@ -109,7 +127,7 @@ def shortlist_slack(matrix, query, entries, subset, floor, margin):
     spread = np.sqrt(reach**2 + 0.02 * norm**2)
     coarse, fine = estimates(matrix, query, entries, subset)
     return (
-        coarse + entries["coarse_mul"] * margin * 0.6 * spread - keep,
+        coarse + widened(entries["coarse_mul"]) * margin * 0.6 * spread - keep,
         fine + entries["mul"] * (margin + 1) * 0.33 * spread - keep,
     )
 
@@ -118,7 +136,7 @@ def page(entries):
     count, signs = len(entries), np.packbits(code_levels(entries) > 0, axis=1, bitorder="little")
     blocked = (count + 12) // 16 * 16
     blocks = np.pad(signs, [(0, 16), (0, 0)])[:blocked].reshape(-1, 16, signs.shape[1]).transpose(0, 2, 1)
-    fine = np.frombuffer(entries.tobytes(), np.uint8).reshape(count, -1)[:, 12:]
+    fine = np.frombuffer(entries.tobytes(), np.uint8).reshape(count, -1)[:, 6:]
     parts = [np.uint32(count), entries["alpha"], entries["coarse_mul"], entries["coarse_add"], blocks, fine]
     body = b"".join(part.tobytes() for part in parts)
     return body + crc32c(body).to_bytes(4, "little")

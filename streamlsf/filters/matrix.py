@@ -24,7 +24,7 @@ def padded(size: int) -> int:
 
 
 def entry_bytes(dim: int) -> int:
-    return 28 + padded(dim) // 2
+    return 22 + padded(dim) // 2
 
 
 @dataclass(frozen=True)

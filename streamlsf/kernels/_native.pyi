@@ -84,9 +84,12 @@ class Shelf:
     def __new__(cls, room: int, byte_budget: int, borrowed_from: int, width: int, /) -> Shelf: ...
     def is_full(self) -> bool: ...
 
+class Pins:
+    def __new__(cls, borrowed_from: int, /) -> Pins: ...
+
 class Fetcher(Protocol):
     def bucket(self, name: int, /) -> list[Any]: ...
-    def chunk(self, number: int, /) -> list[Any]: ...
+    def chunk(self, number: int, /) -> Bytes: ...
     def block(self, number: int, /) -> Bytes: ...
 
 class Searcher:
@@ -94,12 +97,9 @@ class Searcher:
         cls,
         filters: Filters,
         eta: int,
-        half: bool,
         buckets: Shelf,
-        chunks: Shelf,
-        log: list[Any],
-        log_end: int,
-        chunk_rows: int,
+        log: tuple[Pins, list[Any], int, int, int],  # pins, runs, start, end, rows in a chunk
+        records: tuple[Pins, bool, int, int],  # pins, half precision, last number, log2(rows in a block)
         hidden: list[Any],
         /,
     ) -> Searcher: ...

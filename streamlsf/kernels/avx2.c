@@ -68,13 +68,17 @@ INLINE __m256i look_up(const uint8_t *signs, const Sieve *sieve, size_t at) {
                            _mm256_shuffle_epi8(load_256(sieve->high_tables + at), high));
 }
 
+INLINE __m256 load_factors(const uint8_t *factors, size_t first) {
+    __m128i halves = _mm_loadu_si128((const __m128i *)(factors + FACTOR_BYTES * first));
+    return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_cvtepu16_epi32(halves), 16));
+}
+
 /* Judges eight entries, whose sums are split between the two halves of `parts`. */
 INLINE uint32_t judge(const Page *page, const Sieve *sieve, size_t first, __m256i parts) {
     __m256i sums = _mm256_add_epi32(_mm256_cvtepu16_epi32(_mm256_castsi256_si128(parts)),
                                     _mm256_cvtepu16_epi32(_mm256_extracti128_si256(parts, 1)));
-    __m256 bound =
-        load_floats(page->alphas + 4 * first) * sieve->anchor + load_floats(page->adds + 4 * first) +
-        load_floats(page->muls + 4 * first) * (_mm256_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
+    __m256 bound = load_factors(page->alphas, first) * sieve->anchor + load_factors(page->adds, first) +
+                   load_factors(page->muls, first) * (_mm256_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
     return (uint32_t)_mm256_movemask_ps(_mm256_cmp_ps(bound, _mm256_set1_ps(sieve->bar), _CMP_GE_OQ));
 }
 
@@ -82,6 +86,7 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
     size_t count = 0;
     for (size_t first = 0; first < page->blocked; first += LANES) {
         const uint8_t *signs = page->signs + first * width / 8;
+        fetch_ahead(sieve, first, width);
         __m256i zero = _mm256_setzero_si256(), front = zero, back = zero;
         for (size_t at = 0; at < 2 * width; at += 64) {
             __m256i bytes = _mm256_add_epi8(look_up(signs, sieve, at), look_up(signs, sieve, at + 32));

@@ -77,10 +77,16 @@ INLINE __m512i look_up(const uint8_t *signs, const Sieve *sieve, size_t at) {
         _mm512_shuffle_epi8(_mm512_loadu_si512(sieve->high_tables + at), high_nibbles(bytes)));
 }
 
+INLINE __m512 load_factors(const uint8_t *factors, size_t first) {
+    return _mm512_castsi512_ps(
+        _mm512_slli_epi32(_mm512_cvtepu16_epi32(load_256(factors + FACTOR_BYTES * first)), 16));
+}
+
 static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t *survivors) {
     size_t count = 0;
     for (size_t first = 0; first < page->blocked; first += LANES) {
         const uint8_t *signs = page->signs + first * width / 8;
+        fetch_ahead(sieve, first, width);
         __m512i parts = _mm512_setzero_si512();
         for (size_t at = 0; at < 2 * width; at += 128) {
             __m512i bytes = _mm512_add_epi8(look_up(signs, sieve, at), look_up(signs, sieve, at + 64));
@@ -89,10 +95,9 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
         }
         __m512i sums = _mm512_add_epi32(_mm512_cvtepu16_epi32(_mm512_castsi512_si256(parts)),
                                         _mm512_cvtepu16_epi32(_mm512_extracti64x4_epi64(parts, 1)));
-        __m512 bound = _mm512_loadu_ps(page->alphas + 4 * first) * sieve->anchor +
-                       _mm512_loadu_ps(page->adds + 4 * first) +
-                       _mm512_loadu_ps(page->muls + 4 * first) *
-                           (_mm512_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
+        __m512 bound =
+            load_factors(page->alphas, first) * sieve->anchor + load_factors(page->adds, first) +
+            load_factors(page->muls, first) * (_mm512_cvtepi32_ps(sums) * sieve->gain + sieve->offset);
         uint32_t passed = _mm512_cmp_ps_mask(bound, _mm512_set1_ps(sieve->bar), _CMP_GE_OQ);
         count += list_survivors(page, first, passed, survivors + count);
     }

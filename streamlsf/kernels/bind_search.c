@@ -1,10 +1,10 @@
-/* The Searcher type. Queries run without the GIL, and take it only to fetch what no shelf holds. */
+/* The Searcher type. Queries run without the GIL, and take it only to fetch what is not shelved or pinned. */
 #include "binding.h"
 
 typedef struct {
-    PyObject_HEAD PyObject *arguments; /* keeps the filters and shelves alive */
+    PyObject_HEAD PyObject *arguments; /* keeps the filters, shelf and pins alive */
     const Filters *filters;
-    ShelfObject *buckets, *chunks;
+    ShelfObject *buckets;
     Contents contents;
     Loans loans;
 } SearcherObject;
@@ -36,34 +36,34 @@ static PyObject *fetch(Call *call, PyObject **method, const char *method_name, u
     return result;
 }
 
-static Status shelve(Call *call, ShelfObject *shelf, uint64_t name, PyObject *buffers, const Spans **spans) {
-    Status status = buffers ? shelf_fill(shelf, name, buffers, &call->loose, spans) : CALLBACK_FAILED;
-    Py_XDECREF(buffers);
+static Status source_bucket(void *context, uint64_t name, const Spans **spans) {
+    Call *call = context;
+    ShelfObject *shelf = call->searcher->buckets;
+    if ((*spans = shelf_find(shelf, name))) return OK;
+    PyObject *pages = fetch(call, &call->bucket_method, "bucket", name);
+    Status status = pages ? shelf_fill(shelf, name, pages, &call->loose, spans) : CALLBACK_FAILED;
+    Py_XDECREF(pages);
     release_gil(call);
     return status;
 }
 
-static Status source_bucket(void *context, uint64_t name, const Spans **spans) {
-    Call *call = context;
-    if ((*spans = shelf_find(call->searcher->buckets, name))) return OK;
-    return shelve(call, call->searcher->buckets, name, fetch(call, &call->bucket_method, "bucket", name),
-                  spans);
+static Status hold(Call *call, PyObject *value, Span *bytes) {
+    bool borrowed = value && borrow_span(&call->loans, value, bytes);
+    Py_XDECREF(value);
+    return borrowed ? OK : CALLBACK_FAILED;
 }
 
-static Status source_chunk(void *context, uint64_t name, const Spans **spans) {
+static Status source_chunk(void *context, uint64_t number, Span *bytes) {
     Call *call = context;
-    if ((*spans = shelf_find(call->searcher->chunks, name))) return OK;
-    PyObject *buffers = fetch(call, &call->chunk_method, "chunk", name >> CHUNK_NAME_SHIFT);
-    return shelve(call, call->searcher->chunks, name, buffers, spans);
+    Status status = hold(call, fetch(call, &call->chunk_method, "chunk", number), bytes);
+    release_gil(call);
+    return status;
 }
 
-/* Blocks are fetched one after another, so the GIL is kept from the first on. */
+/* Blocks come last, so the GIL is kept from the first on. */
 static Status source_block(void *context, uint64_t number, Span *bytes) {
     Call *call = context;
-    PyObject *block = fetch(call, &call->block_method, "block", number);
-    bool borrowed = block && borrow_span(&call->loans, block, bytes);
-    Py_XDECREF(block);
-    return borrowed ? OK : CALLBACK_FAILED;
+    return hold(call, fetch(call, &call->block_method, "block", number), bytes);
 }
 
 static PyObject *describe_matches(const Search *search) {
@@ -180,14 +180,15 @@ static bool borrow_runs(SearcherObject *self, PyObject *log, PyObject *hidden) {
 }
 
 static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
-    PyObject *filters, *buckets, *chunks, *log, *hidden;
+    PyObject *filters, *buckets, *chunks, *blocks, *log, *hidden;
     Py_ssize_t eta, chunk_rows;
-    unsigned long long log_end;
-    int half;
-    if (!PyArg_ParseTuple(args, "O!npO!O!O!KnO!", filters_type, &filters, &eta, &half, shelf_type, &buckets,
-                          shelf_type, &chunks, &PyList_Type, &log, &log_end, &chunk_rows, &PyList_Type,
-                          &hidden) ||
-        !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && chunk_rows < 1 << CHUNK_NAME_SHIFT,
+    unsigned long long log_start, log_end, last_number;
+    int half, block_shift;
+    if (!PyArg_ParseTuple(args, "O!nO!(O!O!KKn)(O!pKi)O!", filters_type, &filters, &eta, shelf_type, &buckets,
+                          pins_type, &chunks, &PyList_Type, &log, &log_start, &log_end, &chunk_rows,
+                          pins_type, &blocks, &half, &last_number, &block_shift, &PyList_Type, &hidden) ||
+        !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && block_shift >= 0 && block_shift < 32 &&
+                     chunks != blocks,
                  "a size is out of range") ||
         !require(shelf_width((ShelfObject *)buckets) == ((FiltersObject *)filters)->filters.width,
                  "the shelf is of another width"))
@@ -197,11 +198,17 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
     self->arguments = Py_NewRef(args);
     self->filters = &((FiltersObject *)filters)->filters;
     self->buckets = (ShelfObject *)buckets;
-    self->chunks = (ShelfObject *)chunks;
-    self->contents.eta = (size_t)eta;
-    self->contents.half = half;
-    self->contents.log_end = log_end;
-    self->contents.chunk_rows = (uint64_t)chunk_rows;
+    self->contents = (Contents){
+        .eta = (size_t)eta,
+        .half = half,
+        .log_start = log_start,
+        .log_end = log_end,
+        .chunk_rows = (uint64_t)chunk_rows,
+        .last_number = last_number,
+        .chunks = ((PinsObject *)chunks)->pins,
+        .blocks = ((PinsObject *)blocks)->pins,
+        .block_shift = (unsigned)block_shift,
+    };
     if (borrow_runs(self, log, hidden)) return (PyObject *)self;
     Py_DECREF(self);
     return NULL;

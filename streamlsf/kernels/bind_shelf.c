@@ -15,7 +15,7 @@ typedef struct {
 struct ShelfObject {
     PyObject_HEAD Slot *slots;
     size_t mask, room, bytes_left, borrowed_from;
-    size_t width; /* of the bucket pages it holds; 0 for other sealed values */
+    size_t width;
 };
 
 static Slot *slot_of(ShelfObject *shelf, uint64_t name, Spans **spans) {
@@ -42,7 +42,7 @@ static Status check_values(ShelfObject *shelf, PyObject *buffers, Loans *loans, 
         Span *value = buffer_extend(values, sizeof *value);
         if (!value) return NO_MEMORY;
         if (!borrow_span(loans, PyList_GetItem(buffers, i), value)) return CALLBACK_FAILED;
-        if (!(shelf->width ? page_open(*value, shelf->width, &page) : is_sealed(*value))) return DAMAGED;
+        if (!page_open(*value, shelf->width, &page)) return DAMAGED;
         *copied += value->size < shelf->borrowed_from ? value->size : 0;
     }
     return OK;
@@ -98,8 +98,7 @@ Status shelf_fill(ShelfObject *shelf, uint64_t name, PyObject *buffers, Buffer *
 
 static PyObject *shelf_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     Py_ssize_t room, bytes, borrowed_from, width;
-    if (!PyArg_ParseTuple(args, "nnnn", &room, &bytes, &borrowed_from, &width) ||
-        (width && !valid_width(width)) ||
+    if (!PyArg_ParseTuple(args, "nnnn", &room, &bytes, &borrowed_from, &width) || !valid_width(width) ||
         !require(room > 0 && room <= 1 << 24 && bytes >= 0 && borrowed_from >= 0, "a size is out of range"))
         return NULL;
     ShelfObject *self = (ShelfObject *)PyType_GenericAlloc(type, 0);

@@ -56,10 +56,7 @@ static PyObject *read_pages(PyObject *module, PyObject *args) {
         (result = new_bytes(parts.size / sizeof(EntryParts) * entry_bytes((size_t)width), &row)))
         for (size_t i = 0; i < parts.size / sizeof(EntryParts); i++, row += entry_bytes((size_t)width)) {
             EntryParts entry = ((EntryParts *)parts.data)[i];
-            memcpy(row, entry.alpha, 4);
-            memcpy(row + 4, entry.mul, 4);
-            memcpy(row + 8, entry.add, 4);
-            memcpy(row + COARSE_BYTES, entry.fine, fine_bytes((size_t)width));
+            entry_copy(entry_in_row(row), entry, (size_t)width);
         }
     free(parts.data);
     return_loans(&loans);

@@ -41,6 +41,10 @@ typedef struct {
     Loans loans;
 } FiltersObject;
 
+typedef struct {
+    PyObject_HEAD Pins pins;
+} PinsObject;
+
 /* Remembers where checked pages lie. Reading takes no lock; filling needs the GIL. */
 typedef struct ShelfObject ShelfObject;
 size_t shelf_width(ShelfObject *);
@@ -50,8 +54,8 @@ Status shelf_fill(ShelfObject *, uint64_t name, PyObject *buffers, Buffer *loose
 
 PyObject *name_buckets(PyObject *module, PyObject *args);
 
-extern PyObject *damaged_error, *filters_type, *shelf_type;
-extern PyType_Spec filters_spec, shelf_spec, searcher_spec;
+extern PyObject *damaged_error, *filters_type, *shelf_type, *pins_type;
+extern PyType_Spec filters_spec, shelf_spec, pins_spec, searcher_spec;
 extern PyMethodDef storage_methods[];
 
 #endif

@@ -1,15 +1,19 @@
 #include "blocks.h"
 
+Block block_reopen(const uint8_t *data) {
+    Block block = {.count = load_u32(data), .numbers = data + BLOCK_HEADER};
+    block.ends = block.numbers + 8 * block.count;
+    block.rows = block.ends + 4 * block.count;
+    block.rows_size = load_u32(block.rows - 4);
+    return block;
+}
+
 bool block_open(Span bytes, Block *block) {
     if (bytes.size < BLOCK_HEADER) return false;
     size_t count = load_u32(bytes.data);
     if (!count || count > (bytes.size - BLOCK_HEADER) / ROW_OVERHEAD) return false;
-    block->count = count;
-    block->numbers = bytes.data + BLOCK_HEADER;
-    block->ends = block->numbers + 8 * count;
-    block->rows = block->ends + 4 * count;
-    block->rows_size = bytes.size - BLOCK_HEADER - 12 * count;
-    return load_u32(block->ends + 4 * (count - 1)) == block->rows_size;
+    *block = block_reopen(bytes.data);
+    return block->rows_size == bytes.size - BLOCK_HEADER - 12 * count;
 }
 
 bool block_row(const Block *block, size_t i, size_t head, Row *row) {

@@ -18,6 +18,8 @@ typedef struct {
 } Row;
 
 bool block_open(Span, Block *);
+/* For a block that has been opened before, and has not changed. */
+Block block_reopen(const uint8_t *data);
 INLINE uint64_t block_number(const Block *block, size_t i) { return load_u64(block->numbers + 8 * i); }
 /* Checks the row's bounds, and that its payload has at least `head` bytes. */
 bool block_row(const Block *, size_t i, size_t head, Row *);

@@ -25,6 +25,11 @@ enum {
 
 typedef enum { OK, NO_MEMORY, DAMAGED, CALLBACK_FAILED } Status;
 
+typedef struct {
+    const uint8_t *data;
+    size_t size;
+} Span;
+
 /* The step that minimises the error of 16 even levels on a unit Gaussian. */
 #define FINE_STEP 0.3352f
 
@@ -50,9 +55,9 @@ typedef struct {
 /* An entry estimates <q, x> as  <q, mean> + alpha·<q − mean, anchor> + mul·<q − mean, code> + add.
    The anchor is the sum of the bucket's rows, and the code quantises what the anchor leaves of x:
    to signs at the coarse level, to 4 bits at the fine one.
-   Bytes: alpha, coarse mul, coarse add; then the fine part: number, mul, add, code. Byte j of the code
-   holds dimension j in its low nibble and dimension j + width/2 in its high one. */
-enum { COARSE_BYTES = 12, FINE_MUL = 8, FINE_ADD = 12, FINE_CODE = 16 };
+   Bytes: alpha, coarse mul and coarse add as bfloat16; then the fine part: number, mul, add, code. Byte j of
+   the code holds dimension j in its low nibble and dimension j + width/2 in its high one. */
+enum { FACTOR_BYTES = 2, COARSE_BYTES = 6, FINE_MUL = 8, FINE_ADD = 12, FINE_CODE = 16 };
 
 INLINE size_t fine_bytes(size_t width) { return FINE_CODE + width / 2; }
 INLINE size_t entry_bytes(size_t width) { return COARSE_BYTES + fine_bytes(width); }
@@ -69,6 +74,7 @@ typedef struct {
 typedef struct {
     const uint8_t *low_tables, *high_tables; /* 16 bytes for each byte of signs */
     float anchor, gain, offset, bar;
+    Span ahead; /* what will be scanned next */
 } Sieve;
 
 typedef struct {
@@ -109,6 +115,10 @@ INLINE float load_f32(const uint8_t *p) {
     memcpy(&v, p, sizeof v);
     return v;
 }
+INLINE float load_bf16(const uint8_t *p) {
+    uint32_t bits = (uint32_t)p[0] << 16 | (uint32_t)p[1] << 24;
+    return load_f32((const uint8_t *)&bits);
+}
 INLINE void store_u32(uint8_t *p, uint32_t v) { memcpy(p, &v, sizeof v); }
 INLINE void store_u64(uint8_t *p, uint64_t v) { memcpy(p, &v, sizeof v); }
 INLINE void store_f32(uint8_t *p, float v) { memcpy(p, &v, sizeof v); }
@@ -117,11 +127,6 @@ INLINE void prefetch(const uint8_t *start, size_t size) {
     for (size_t offset = 0; offset < size; offset += 64) __builtin_prefetch(start + offset);
     if (size) __builtin_prefetch(start + size - 1);
 }
-
-typedef struct {
-    const uint8_t *data;
-    size_t size;
-} Span;
 
 /* A sealed value ends with the CRC-32C of what comes before. */
 INLINE bool is_sealed(Span value) {

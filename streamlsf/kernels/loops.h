@@ -129,6 +129,13 @@ static void add_row(const Filters *filters, uint32_t row, float *restrict anchor
 
 INLINE float ratio(float above, float below) { return below > 1e-30f ? above / below : 0; }
 
+/* Rounds towards zero or away from it, and returns what was stored. */
+static float store_bf16(uint8_t *p, float value, bool away) {
+    uint16_t bits = (uint16_t)((load_u32((const uint8_t *)&value) + (away ? 0xFFFF : 0)) >> 16);
+    memcpy(p, &bits, sizeof bits);
+    return load_bf16(p);
+}
+
 static void quantise(const float *restrict values, float inverse_step, size_t width, float *restrict levels,
                      float *restrict signs) {
     for (size_t i = 0; i < width; i++) {
@@ -147,21 +154,23 @@ static void encode(const Filters *filters, const Point *point, const uint32_t *s
     memset(anchor, 0, width * sizeof(float));
     for (size_t i = 0; i < eta; i++) add_row(filters, subset[i], anchor, (uint8_t *)levels);
 
-    float alpha = ratio(dot(point->centred, anchor, width), dot(anchor, anchor, width));
+    float along_anchor = dot(point->centred, anchor, width), anchor_energy = dot(anchor, anchor, width);
+    float alpha = store_bf16(entry, ratio(along_anchor, anchor_energy), false);
     for (size_t i = 0; i < width; i++) residual[i] = point->centred[i] - alpha * anchor[i];
     float energy = dot(residual, residual, width);
     float inverse_step = ratio(1, FINE_STEP * sqrtf(energy / (float)width));
     quantise(residual, inverse_step, width, levels, signs);
 
-    float along_mean = dot(point->centred, filters->mean, width);
-    float coarse_mul = ratio(energy, dot(residual, signs, width));
-    float fine_mul = ratio(energy, dot(residual, levels, width));
+    /* What rounding alpha and mul leaves out goes into add, so that a coarse estimate errs only upwards. */
+    float known = dot(point->centred, filters->mean, width) + alpha * (along_anchor - alpha * anchor_energy);
+    float along_signs = dot(residual, signs, width), fine_mul = ratio(energy, dot(residual, levels, width));
+    float coarse_mul = store_bf16(entry + FACTOR_BYTES, ratio(energy, along_signs), false);
+    float coarse_add =
+        known + (energy - coarse_mul * along_signs) - coarse_mul * alpha * dot(anchor, signs, width);
+    store_bf16(entry + 2 * FACTOR_BYTES, coarse_add, coarse_add > 0);
     uint8_t *fine = entry + COARSE_BYTES, *restrict code = fine + FINE_CODE;
-    store_f32(entry, alpha);
-    store_f32(entry + 4, coarse_mul);
-    store_f32(entry + 8, along_mean - coarse_mul * alpha * dot(anchor, signs, width));
     store_f32(fine + FINE_MUL, fine_mul);
-    store_f32(fine + FINE_ADD, along_mean - fine_mul * alpha * dot(anchor, levels, width));
+    store_f32(fine + FINE_ADD, known - fine_mul * alpha * dot(anchor, levels, width));
     for (size_t i = 0; i < width / 2; i++)
         code[i] = (uint8_t)(int32_t)(levels[i] + 16 * levels[i + width / 2] + 17 * 7.5f);
 }
@@ -196,6 +205,13 @@ static void tabulate(const Point *query, size_t width, uint8_t *tables, Sieve *s
     sieve->high_tables = tables + 2 * width;
     sieve->gain = 2 * step;
     sieve->offset = -(float)magnitude * step;
+}
+
+/* Fetches a sign block's share of the next page, so that memory is busy while this one is scanned. */
+INLINE void fetch_ahead(const Sieve *sieve, size_t first, size_t width) {
+    size_t share = LANES * COARSE_BYTES + 2 * width, stop = (first / LANES + 1) * share;
+    for (size_t at = round_up(stop - share, 64); at < stop && at < sieve->ahead.size; at += 64)
+        __builtin_prefetch(sieve->ahead.data + at);
 }
 
 /* Appends the entries of the sign block at `first` whose bit is set in `passed`. */

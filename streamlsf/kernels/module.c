@@ -4,7 +4,7 @@
 #include <math.h>
 
 const Ops *ops = &portable_ops;
-PyObject *damaged_error, *filters_type, *shelf_type;
+PyObject *damaged_error, *filters_type, *shelf_type, *pins_type;
 
 /* Best first. */
 static size_t supported_ops(const Ops *found[3]) {
@@ -99,8 +99,8 @@ PyMODINIT_FUNC PyInit__native(void) {
     if (module && PyModule_AddFunctions(module, storage_methods) == 0 &&
         (damaged_error = PyErr_NewException("streamlsf.kernels._native.DamagedError", NULL, NULL)) &&
         PyModule_AddObjectRef(module, "DamagedError", damaged_error) == 0 &&
-        (filters_type = add_type(module, &filters_spec)) && (shelf_type = add_type(module, &shelf_spec)) &&
-        add_type(module, &searcher_spec))
+        (filters_type = add_type(module, &filters_spec)) && (pins_type = add_type(module, &pins_spec)) &&
+        (shelf_type = add_type(module, &shelf_spec)) && add_type(module, &searcher_spec))
         return module;
     Py_XDECREF(module);
     return NULL;

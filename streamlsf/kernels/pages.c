@@ -16,9 +16,9 @@ size_t page_entries(size_t size, size_t width) {
 Page page_view(const uint8_t *data, size_t count, size_t width) {
     Page page = {.count = count, .alphas = data + 4};
     page.blocked = sign_blocks(count) * LANES < count ? sign_blocks(count) * LANES : count;
-    page.muls = page.alphas + 4 * count;
-    page.adds = page.muls + 4 * count;
-    page.signs = page.adds + 4 * count;
+    page.muls = page.alphas + FACTOR_BYTES * count;
+    page.adds = page.muls + FACTOR_BYTES * count;
+    page.signs = page.adds + FACTOR_BYTES * count;
     page.fine = page.signs + sign_blocks(count) * 2 * width;
     return page;
 }
@@ -50,11 +50,7 @@ void page_write(uint8_t *data, const EntryParts *entries, size_t count, size_t w
     store_u32(data, (uint32_t)count);
     memset((uint8_t *)page.signs, 0, (size_t)(page.fine - page.signs));
     for (size_t i = 0; i < count; i++) {
-        EntryParts to = entry_in_page(&page, i, width);
-        memcpy((uint8_t *)to.alpha, entries[i].alpha, 4);
-        memcpy((uint8_t *)to.mul, entries[i].mul, 4);
-        memcpy((uint8_t *)to.add, entries[i].add, 4);
-        memcpy((uint8_t *)to.fine, entries[i].fine, fine_bytes(width));
+        entry_copy(entry_in_page(&page, i, width), entries[i], width);
         if (i < page.blocked)
             write_signs((uint8_t *)page.signs + i / LANES * 2 * width + i % LANES,
                         entries[i].fine + FINE_CODE, width);

@@ -20,12 +20,19 @@ typedef struct {
 } EntryParts;
 
 INLINE EntryParts entry_in_page(const Page *page, size_t i, size_t width) {
-    return (EntryParts){page->alphas + 4 * i, page->muls + 4 * i, page->adds + 4 * i,
-                        page->fine + i * fine_bytes(width)};
+    return (EntryParts){page->alphas + FACTOR_BYTES * i, page->muls + FACTOR_BYTES * i,
+                        page->adds + FACTOR_BYTES * i, page->fine + i * fine_bytes(width)};
 }
 
 INLINE EntryParts entry_in_row(const uint8_t *row) {
-    return (EntryParts){row, row + 4, row + 8, row + COARSE_BYTES};
+    return (EntryParts){row, row + FACTOR_BYTES, row + 2 * FACTOR_BYTES, row + COARSE_BYTES};
+}
+
+INLINE void entry_copy(EntryParts to, EntryParts from, size_t width) {
+    memcpy((uint8_t *)to.alpha, from.alpha, FACTOR_BYTES);
+    memcpy((uint8_t *)to.mul, from.mul, FACTOR_BYTES);
+    memcpy((uint8_t *)to.add, from.add, FACTOR_BYTES);
+    memcpy((uint8_t *)to.fine, from.fine, fine_bytes(width));
 }
 
 void page_write(uint8_t *page, const EntryParts *, size_t count, size_t width);

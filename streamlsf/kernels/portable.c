@@ -36,6 +36,7 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
     size_t count = 0;
     for (size_t first = 0; first < page->blocked; first += LANES) {
         const uint8_t *signs = page->signs + first * width / 8;
+        fetch_ahead(sieve, first, width);
         int32_t sums[LANES] = {0};
         for (size_t at = 0; at < 2 * width; at += LANES)
             for (size_t i = 0; i < LANES; i++)
@@ -43,9 +44,9 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
                            sieve->high_tables[at + (signs[at + i] >> 4)];
         uint32_t passed = 0;
         for (size_t i = 0; i < LANES; i++) {
-            size_t at = 4 * (first + i);
-            float bound = load_f32(page->alphas + at) * sieve->anchor + load_f32(page->adds + at) +
-                          load_f32(page->muls + at) * ((float)sums[i] * sieve->gain + sieve->offset);
+            size_t at = FACTOR_BYTES * (first + i);
+            float bound = load_bf16(page->alphas + at) * sieve->anchor + load_bf16(page->adds + at) +
+                          load_bf16(page->muls + at) * ((float)sums[i] * sieve->gain + sieve->offset);
             passed |= (uint32_t)(bound >= sieve->bar) << i;
         }
         count += list_survivors(page, first, passed, survivors + count);

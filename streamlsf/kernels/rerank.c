@@ -25,12 +25,35 @@ static size_t vector_bytes(const Search *search) {
     return search->filters->dim * (search->contents->half ? 2 : 4);
 }
 
-static Status locate(Search *search, uint64_t number, Row *row) {
+/* A pin holds the block with the first number of its range, so a number is in that block or the next pin's.
+ */
+static bool find_pinned(const Search *search, uint64_t number, Row *row) {
+    const Contents *contents = search->contents;
+    for (uint64_t next = 0; next < 2; next++) {
+        const uint8_t *data = pinned(&contents->blocks, (number >> contents->block_shift) + next);
+        if (!data) continue;
+        Block block = block_reopen(data);
+        if (block_find(&block, number, vector_bytes(search), row)) return true;
+    }
+    return false;
+}
+
+static Status fetch_and_pin(Search *search, uint64_t number, Row *row) {
+    const Contents *contents = search->contents;
     Span bytes;
     Block block;
     Status status = search->source->block(search->source->context, number, &bytes);
     if (status) return status;
     if (!block_open(bytes, &block) || !block_find(&block, number, vector_bytes(search), row)) return DAMAGED;
+    uint64_t last = block_number(&block, block.count - 1), slot = number >> contents->block_shift;
+    if (last < contents->last_number && bytes.size >= contents->blocks.borrowed_from)
+        pin(&contents->blocks, slot + (slot << contents->block_shift < block_number(&block, 0)), bytes.data);
+    return OK;
+}
+
+static Status locate(Search *search, uint64_t number, Row *row) {
+    Status status = find_pinned(search, number, row) ? OK : fetch_and_pin(search, number, row);
+    if (status) return status;
     prefetch(row->payload.data - CHECKSUM_BYTES, row->payload.size + CHECKSUM_BYTES);
     return OK;
 }
@@ -66,6 +89,11 @@ Status rerank(Search *search) {
     Row rows[RERANK_BATCH];
     Status status = OK;
     set_bar(search, request->floor);
+    for (size_t i = 0; i < count && i < 2 * RERANK_BATCH; i++) {
+        const uint8_t *block =
+            pinned(&search->contents->blocks, candidates[i].number >> search->contents->block_shift);
+        if (block) prefetch(block, 128);
+    }
     for (size_t i = 0; i < count && !status; i++) {
         /* Equal codes mean equal vectors, of which k are enough. */
         bool twin = i && candidates[i].estimate == candidates[i - 1].estimate &&

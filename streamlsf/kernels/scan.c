@@ -31,7 +31,7 @@ static Status consider(Search *search, Survivor entry) {
     int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) -
                   15 * query->byte_sum;
     float mul = load_f32(entry.fine + FINE_MUL);
-    float estimate = query->along_mean + load_f32(entry.alpha) * search->anchor +
+    float estimate = query->along_mean + load_bf16(entry.alpha) * search->anchor +
                      load_f32(entry.fine + FINE_ADD) + mul * (float)dot * query->step / 2;
     if (!(estimate + mul * search->fine_doubt >= search->keep)) return OK;
 
@@ -71,16 +71,19 @@ static Status consider_first(Search *search, size_t bytes) {
     return status;
 }
 
-static Page view_and_prefetch(Span bytes, size_t width) {
-    Page page = page_view(bytes.data, page_entries(bytes.size, width), width);
-    prefetch(bytes.data, (size_t)(page.fine - bytes.data));
-    return page;
+static Page view(Span bytes, size_t width) {
+    return page_view(bytes.data, page_entries(bytes.size, width), width);
 }
 
-static Status scan_page(Search *search, const Page *page) {
+static Span coarse_part(const Page *page) {
+    return (Span){page->alphas, (size_t)(page->fine - page->alphas)};
+}
+
+static Status scan_page(Search *search, const Page *page, Span ahead) {
     size_t width = search->filters->width, waiting = search->survivors.size;
     uint16_t survivors[MAX_PAGE_ENTRIES];
     Sieve sieve = search->sieve;
+    sieve.ahead = ahead;
     sieve.anchor = search->anchor;
     sieve.offset += search->coarse_doubt;
     sieve.bar = search->keep - search->query->along_mean;
@@ -93,18 +96,31 @@ static Status scan_page(Search *search, const Page *page) {
     return consider_first(search, isinf(search->bar) ? search->survivors.size : waiting);
 }
 
+/* A full chunk never changes again, so it is checked once and pinned. */
+static Status find_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
+    const Contents *contents = search->contents;
+    uint64_t slot = chunk - contents->log_start / contents->chunk_rows;
+    if (slot < PIN_SLOTS && (*rows = pinned(&contents->chunks, slot))) return OK;
+    Span bytes;
+    Status status = search->source->chunk(search->source->context, chunk, &bytes);
+    if (status) return status;
+    uint64_t left = contents->log_end - chunk * contents->chunk_rows;
+    uint64_t count = left < contents->chunk_rows ? left : contents->chunk_rows;
+    if (bytes.size != count * entry_bytes(search->filters->width) + CHECKSUM_BYTES || !is_sealed(bytes))
+        return DAMAGED;
+    if (slot < PIN_SLOTS && count == contents->chunk_rows && bytes.size >= contents->chunks.borrowed_from)
+        pin(&contents->chunks, slot, bytes.data);
+    *rows = bytes.data;
+    return OK;
+}
+
 static Status enqueue_logged(Search *search, uint64_t position) {
     const Contents *contents = search->contents;
-    uint64_t chunk = position / contents->chunk_rows, first = chunk * contents->chunk_rows;
-    if (position >= contents->log_end) return DAMAGED;
-    uint64_t rows =
-        contents->log_end - first < contents->chunk_rows ? contents->log_end - first : contents->chunk_rows;
-    const Spans *found;
-    Status status = search->source->chunk(search->source->context, chunk << CHUNK_NAME_SHIFT | rows, &found);
+    if (position < contents->log_start || position >= contents->log_end) return DAMAGED;
+    const uint8_t *rows;
+    Status status = find_chunk(search, position / contents->chunk_rows, &rows);
     if (status) return status;
-    size_t size = entry_bytes(search->filters->width);
-    if (found->count != 1 || found->spans[0].size != rows * size + CHECKSUM_BYTES) return DAMAGED;
-    const uint8_t *row = found->spans[0].data + (position - first) * size;
+    const uint8_t *row = rows + position % contents->chunk_rows * entry_bytes(search->filters->width);
     __builtin_prefetch(row);
     search->entries++;
     return enqueue(search, entry_in_row(row));
@@ -130,12 +146,17 @@ Status scan_bucket(Search *search, uint64_t name) {
     if (status) return status;
     size_t width = search->filters->width;
     search->buckets++;
-    Page next = pages->count ? view_and_prefetch(pages->spans[0], width) : (Page){0};
-    status = scan_log(search, name);
-    for (size_t i = 0; i < pages->count && !status; i++) {
-        Page page = next;
-        if (i + 1 < pages->count) next = view_and_prefetch(pages->spans[i + 1], width);
-        status = scan_page(search, &page);
+    if (!pages->count) {
+        status = scan_log(search, name);
+    } else {
+        Page next = view(pages->spans[0], width);
+        prefetch(next.alphas, coarse_part(&next).size);
+        status = scan_log(search, name);
+        for (size_t i = 1; i <= pages->count && !status; i++) {
+            Page page = next;
+            if (i < pages->count) next = view(pages->spans[i], width);
+            status = scan_page(search, &page, i < pages->count ? coarse_part(&next) : (Span){0});
+        }
     }
     return status ? status : consider_first(search, search->survivors.size);
 }

@@ -5,9 +5,10 @@
 #include "blocks.h"
 #include "chance.h"
 #include "pages.h"
+#include "pins.h"
 #include "shortlist.h"
 
-/* Checked values under one name: a bucket's pages, or a chunk of the log. */
+/* A bucket's checked pages. */
 typedef struct {
     size_t count;
     Span spans[];
@@ -19,22 +20,24 @@ typedef struct {
     const uint64_t *positions;
 } LogRun;
 
-enum { MAX_RUNS = 64, CHUNK_NAME_SHIFT = 12 };
+enum { MAX_RUNS = 64 };
 
 /* What a query reads. The callbacks' results last until the query ends. */
 typedef struct {
     size_t eta, log_runs, hidden_runs;
     bool half;
     LogRun log[MAX_RUNS];
-    uint64_t log_end, chunk_rows;
+    uint64_t log_start, log_end, chunk_rows;
+    uint64_t last_number; /* the block that ends with it may still grow */
+    Pins chunks, blocks;
+    unsigned block_shift; /* numbers that differ only below this bit share a pin */
     Sorted hidden[MAX_RUNS];
 } Contents;
 
 typedef struct {
     void *context;
     Status (*bucket)(void *, uint64_t name, const Spans **);
-    /* A chunk's name is its number, shifted, plus its rows: a chunk that has grown is another one. */
-    Status (*chunk)(void *, uint64_t name, const Spans **);
+    Status (*chunk)(void *, uint64_t number, Span *);
     Status (*block)(void *, uint64_t number, Span *);
 } Source;
 

@@ -64,7 +64,7 @@ def _probe(
     elif chosen is None or allowed is None:
         rule = _rule(view, request, None)
     elif subset := subset_for(txn, view, chosen.key, allowed, 1 if isinstance(units, bytes) else len(units)):
-        searcher, fetcher, covers_all = subset.searcher, SubsetFetcher(subset, fetcher), True
+        searcher, fetcher, covers_all = subset.searcher(prober), SubsetFetcher(subset, fetcher), True
         rule = stopping.every_bucket(recall)
     elif len(allowed) * _ENTRIES_PER_FETCH < view.state.count * 2 or len(allowed) <= k:
         return None
@@ -119,7 +119,7 @@ class _SharedFetcher:
         with self._lock:
             return self._fetcher.bucket(name)
 
-    def chunk(self, number: int, /) -> list[Any]:
+    def chunk(self, number: int, /) -> Any:
         with self._lock:
             return self._fetcher.chunk(number)
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from streamlsf.arrays import Numbers, joined
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.kernels import native
+from streamlsf.storage import items
 from streamlsf.storage.buckets import Buckets
-from streamlsf.storage.items import DELETED
-from streamlsf.storage.state import Generation, State
+from streamlsf.storage.state import State
 from streamlsf.storage.values import Txn
 
 _SHELF_NAMES = 2**17
@@ -17,76 +19,62 @@ _SHELF_BYTES = 16 * 2**20
 
 
 class Prober:
-    """Immutable, but for its shelves, so that threads and snapshots share it.
+    """Immutable, but for its shelf and pins, so that threads and snapshots share it.
 
-    The shelves point into LMDB's map beyond the transaction that filled them. That is sound: LMDB keeps
-    a value of half a page or more on pages of its own, and never moves it until it is rewritten. So it
-    lies in the same place in every snapshot in which `page_epoch`, or the log's start, is the same.
+    Those point into LMDB's map beyond the transaction that filled them. That is sound: LMDB keeps a value
+    of half a page or more on pages of its own, and never moves it until it is rewritten. So it lies in the
+    same place in all snapshots with the same `page_epoch`, log start or `records_epoch`.
     """
 
     def __init__(
-        self,
-        txn: Txn,
-        state: State,
-        matrix: FilterMatrix,
-        lmdb_page_bytes: int,
-        earlier: Prober | None = None,
+        self, txn: Txn, state: State, matrix: FilterMatrix, lmdb_page_bytes: int, earlier: Prober | None
     ) -> None:
-        generation = state.serving
-        self.generation, self.deleted_end = generation, state.deleted_end
-        if earlier and not earlier._leads_to(generation, state):
-            earlier = None
-        self.buckets: Buckets = earlier.buckets if earlier else Buckets(generation.number, state.dim)
-        self.borrowed_from = lmdb_page_bytes // 2
-
-        before = earlier.generation if earlier else None
-        same_pages = before and before.page_epoch == generation.page_epoch
-        self._pages: native.Shelf = self._shelf(
-            earlier._pages if earlier and same_pages else None, self.buckets.width
-        )
-        if before and (before.log_start, before.deletes_folded) != (
-            generation.log_start,
-            generation.deletes_folded,
-        ):
-            earlier = None
-        self._chunks: native.Shelf = self._shelf(earlier._chunks if earlier else None, 0)
-
-        start = earlier.generation.log_end if earlier else generation.log_start
-        names = self.buckets.log_buckets.read_numbers(txn, start, generation.log_end)
-        positions = np.arange(start, generation.log_end, dtype=np.uint64)
-        self._log: list[tuple[Numbers, ...]] = _with_run(earlier._log if earlier else [], (names, positions))
-        start = earlier.deleted_end if earlier else generation.deletes_folded
-        deleted = DELETED.read_numbers(txn, start, state.deleted_end)
-        self._hidden: list[tuple[Numbers, ...]] = _with_run(earlier._hidden if earlier else [], (deleted,))
-        self.searcher = native.Searcher(
-            matrix.kernel,
-            generation.plan.eta,
+        self._state, serving, stays_put = state, state.serving, lmdb_page_bytes // 2
+        same_records = earlier and earlier._state.records_epoch == state.records_epoch
+        pins = earlier.records[0] if earlier and same_records else native.Pins(stays_put)
+        rows_per_block = items.records(state).block_bytes // (state.vector_bytes + 32)
+        self.records: tuple[native.Pins, bool, int, int] = (
+            pins,
             state.dtype == "float16",
-            self._pages,
-            self._chunks,
-            self._log,
-            generation.log_end,
-            self.buckets.log_entries.chunk_rows,
-            [numbers for (numbers,) in self._hidden],
+            max(state.next_number - 1, 0),
+            max(rows_per_block.bit_length() - 1, 0),
+        )
+        if earlier and earlier._state.serving.number != serving.number:
+            earlier = None
+        self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving.number, state.dim)
+
+        if (
+            earlier
+            and earlier._state.serving.page_epoch == serving.page_epoch
+            and not earlier.shelf.is_full()
+        ):
+            self.shelf: native.Shelf = earlier.shelf
+        else:
+            names = min(math.comb(serving.plan.m, serving.plan.eta) + 1, _SHELF_NAMES)
+            self.shelf = native.Shelf(names, _SHELF_BYTES, stays_put, self.buckets.width)
+
+        self._follow_log(txn, earlier if earlier and earlier._log_leads_to(state) else None, stays_put)
+        log = self._chunks, self._log, serving.log_start, serving.log_end, self.buckets.log_entries.chunk_rows
+        hidden = [numbers for (numbers,) in self._hidden]
+        self.searcher = native.Searcher(
+            matrix.kernel, serving.plan.eta, self.shelf, log, self.records, hidden
         )
 
-    def _leads_to(self, generation: Generation, state: State) -> bool:
-        mine = self.generation
-        return (
-            mine.number == generation.number
-            and mine.log_end <= generation.log_end
-            and self.deleted_end <= state.deleted_end
-        )
+    def _log_leads_to(self, state: State) -> bool:
+        mine, theirs = self._state.serving, state.serving
+        same_start = (mine.log_start, mine.deletes_folded) == (theirs.log_start, theirs.deletes_folded)
+        return same_start and self._state.changes <= state.changes
 
-    def _shelf(self, earlier: native.Shelf | None, width: int) -> native.Shelf:
-        if earlier and not earlier.is_full():
-            return earlier
-        names = (
-            self.generation.plan.m**self.generation.plan.eta
-            if width
-            else self.generation.entries // 64 + self.generation.pending
-        )
-        return native.Shelf(min(names + 1024, _SHELF_NAMES), _SHELF_BYTES, self.borrowed_from, width)
+    def _follow_log(self, txn: Txn, earlier: Prober | None, stays_put: int) -> None:
+        serving = self._state.serving
+        self._chunks: native.Pins = earlier._chunks if earlier else native.Pins(stays_put)
+        start = earlier._state.serving.log_end if earlier else serving.log_start
+        names = self.buckets.log_buckets.read_numbers(txn, start, serving.log_end)
+        positions = np.arange(start, serving.log_end, dtype=np.uint64)
+        self._log: list[tuple[Numbers, ...]] = _with_run(earlier._log if earlier else [], (names, positions))
+        start = earlier._state.deleted_end if earlier else serving.deletes_folded
+        deleted = items.DELETED.read_numbers(txn, start, self._state.deleted_end)
+        self._hidden: list[tuple[Numbers, ...]] = _with_run(earlier._hidden if earlier else [], (deleted,))
 
 
 def _with_run(runs: list[tuple[Numbers, ...]], new: tuple[Numbers, ...]) -> list[tuple[Numbers, ...]]:

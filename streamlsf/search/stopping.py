@@ -60,7 +60,7 @@ def for_recall(state: State, recall: float, k: int | None, matches: int | None) 
         # No trial was like this query, so it also has to see for itself that the finds have dried up.
         return rule._replace(patience=max((1 - recall) ** -0.4, 2.0), tolerance=1 - target)
     # Few of the k best barely beat the k-th, so the codes miss far less than at the boundary.
-    return rule._replace(margin=max(NormalDist().inv_cdf(recall), 1.0))
+    return rule._replace(margin=max(NormalDist().inv_cdf(recall) - 0.3, 1.0))
 
 
 def _guaranteed_margin(recall: float) -> float:

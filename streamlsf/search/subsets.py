@@ -10,6 +10,7 @@ import numpy as np
 from streamlsf.arrays import NO_NUMBERS, Numbers
 from streamlsf.filters.matrix import FilterMatrix, entry_bytes, padded
 from streamlsf.kernels import native
+from streamlsf.search.prober import Prober
 from streamlsf.search.view import View
 from streamlsf.storage import items
 from streamlsf.storage.buckets import page_capacity
@@ -19,6 +20,7 @@ _MEMORY_BYTES = 32 * 2**20  # for all of an index's subsets in one process
 _USES_BEFORE_GATHERING = 2
 _REMEMBERED_FILTERS = 1024
 _BATCH_BYTES = 2**22
+_NO_LOG: tuple[native.Pins, list[object], int, int, int] = native.Pins(0), [], 0, 0, 1
 
 
 class Subset:
@@ -40,9 +42,12 @@ class Subset:
             updated = native.update_pages(last, entries, NO_NUMBERS, width, page_capacity(state.dim))
             self.pages[len(self.pages) - len(last) :] = [page or last[0] for page in updated]
         self.commit = view.commit or 0
-        # The shelves only point at the pages, which this object keeps alive.
-        shelves = native.Shelf(1, 2**30, 0, width), native.Shelf(1, 0, 0, 0)
-        self.searcher = native.Searcher(flat.kernel, 1, state.dtype == "float16", *shelves, [], 0, 1, [])
+        self._shelf = native.Shelf(
+            1, 2**30, 0, width
+        )  # only points at the pages, which this object keeps alive
+
+    def searcher(self, prober: Prober) -> native.Searcher:
+        return native.Searcher(self.flat.kernel, 1, self._shelf, _NO_LOG, prober.records, [])
 
     def serves(self, view: View) -> bool:
         """An older snapshot may hold matches that were deleted before they could be gathered."""

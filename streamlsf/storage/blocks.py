@@ -55,13 +55,16 @@ class BlockTable:
         while self.block_bytes < 5 * (head_bytes + 2 * _ROW_OVERHEAD):
             self.block_bytes = 2 * self.block_bytes + 16
 
-    def append(self, txn: Txn, rows: Rows) -> None:
-        """The rows' numbers are above all stored ones."""
+    def append(self, txn: Txn, rows: Rows, *, closed_below: int = 0) -> None:
+        """The rows' numbers are above all stored ones.
+
+        They join the last block if it has room, unless it ends below `closed_below`.
+        """
         if not len(rows):
             return
         cursor = txn.cursor()
         found = cursor.prev() if cursor.set_range(self.prefix + b"\xff" * 9) else cursor.last()
-        if found and cursor.key()[: len(self.prefix)] == self.prefix:
+        if found and bytes(cursor.key()) >= self._key(closed_below):
             room = self.block_bytes - len(cursor.value())
             if room >= _ROW_OVERHEAD + self.head_bytes + rows.ends[0]:
                 try:

@@ -59,7 +59,7 @@ class Buckets:
 
     def numbers_of(self, entries: bytes | Octets) -> Numbers:
         rows = np.frombuffer(entries, np.uint8).reshape(-1, self.log_entries.row_bytes)
-        return rows[:, 12:20].copy().view(np.uint64).ravel()
+        return rows[:, 6:14].copy().view(np.uint64).ravel()
 
     def update(self, txn: Txn, generation: Generation, name: int, added: Octets, removed: Numbers) -> int:
         """Adds entries and removes sorted numbers. Returns the bytes written."""
@@ -103,8 +103,8 @@ class Fetcher:
     def bucket(self, name: int, /) -> list[memoryview]:
         return self._buckets.pages(self._txn, name)
 
-    def chunk(self, number: int, /) -> list[memoryview | bytes]:
-        return [self._txn.get(self._buckets.log_entries.key(number), b"")]
+    def chunk(self, number: int, /) -> memoryview | bytes:
+        return self._txn.get(self._buckets.log_entries.key(number), b"")
 
     def block(self, number: int, /) -> memoryview:
         self._cursor.set_range(keys.RECORDS + number.to_bytes(8))

@@ -74,6 +74,7 @@ class State:
     next_number: int = 0
     deleted_start: int = 0  # the deleted numbers before this position have left no trace
     deleted_end: int = 0
+    records_epoch: int = 0  # goes up whenever a sweep rewrites blocks
     sweep: list[int] | None = None  # under way: deleted position to reach, next item number
 
     @property

@@ -30,6 +30,7 @@ def step(txn: Txn, state: State) -> None:
     deleted_stop, start = state.sweep or (state.serving.deletes_folded, 0)
     dead = np.sort(items.DELETED.read_numbers(txn, state.deleted_start, deleted_stop))
     stop = state.next_number
+    state.records_epoch += 1
     for table in (items.records(state), items.METADATA):
         stop = table.purge(txn, dead, start, stop, _STEP_BYTES)
     items.signatures(state.serving.number).purge(txn, dead, start, stop, math.inf)
