@@ -78,6 +78,7 @@ def local_cluster() -> Iterator[LocalCluster]:
             "HOME": folder,
             "RAY_TMPDIR": folder,
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_worker_niceness": "0",  # the same priority as the index that shards are compared with
             # On every system, this stops Ray from finding its address by a route to a public DNS server.
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "PYTHONPATH": os.pathsep.join(
@@ -106,14 +107,14 @@ def measure(name: str, index: Any, data: common.Dataset) -> list[str]:
         began = time.perf_counter()
         index.upsert(np.arange(start, start + len(rows)), rows)
         ingest_seconds += time.perf_counter() - began
+    stats = index.stats()
+    size = sum(part.size_bytes for part in stats) if isinstance(stats, list) else stats.size_bytes
     index.optimize()
     index.search_many(data.queries)  # warms the caches
     answers, seconds = common.time_each(index.search, data.queries)
     _, many_seconds = common.time_each(
         lambda queries: index.search_many(queries, threads=1), [data.queries] * 5
     )
-    stats = index.stats()
-    size = sum(part.size_bytes for part in stats) if isinstance(stats, list) else stats.size_bytes
     return [
         name,
         f"{len(data.base) / ingest_seconds:,.0f}",

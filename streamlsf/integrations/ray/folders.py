@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import streamlsf
 from streamlsf.errors import CorruptIndexError, FormatVersionError, IndexNotFoundError, InvalidInputError
+from streamlsf.storage.folder import sync_folder
 
 _FORMAT = 1  # covers this layout and the hash that routes ids
 _PREFIX = "shard-"
@@ -70,7 +71,9 @@ def publish(
     final = index_folder(path, identity.number).parent
     root = final.parent
     root.mkdir(parents=True, exist_ok=True)
-    if any(not name.startswith((_PREFIX, _UNFINISHED)) for name in os.listdir(root)):
+    if any(
+        not name.startswith((_PREFIX, _UNFINISHED, "lost+found", ".DS_Store")) for name in os.listdir(root)
+    ):
         raise InvalidInputError(f"{root} holds other files; give a sharded index a folder of its own")
     work = Path(tempfile.mkdtemp(prefix=_UNFINISHED, dir=root))
     try:
@@ -87,8 +90,8 @@ def publish(
                 raise
     finally:
         shutil.rmtree(work)
-    _sync(root)
-    _sync(root.parent)
+    sync_folder(root)
+    sync_folder(root.parent)
     return _inspect(final).identity
 
 
@@ -113,15 +116,9 @@ def _inspect(folder: Path) -> Sighting:
     return Sighting(identity, (folder / "complete").exists(), (status.st_ino, status.st_ctime_ns))
 
 
-def _write_durably(file: Path, text: str) -> None:
-    file.write_text(text)
-    _sync(file)
-    _sync(file.parent)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def _write_durably(path: Path, text: str) -> None:
+    with path.open("w") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    sync_folder(path.parent)
