@@ -248,3 +248,24 @@ def test_insert_new_compares_across_a_large_batch_and_within_a_transaction(path)
         both = np.vstack([vectors, at_angle(vectors, 0.1)])
         assert tx.insert_new(range(5000), both, min_similarity=0.95) == [None] * 2500 + list(range(2500))
         assert tx.insert_new(["again"], vectors[7:8], min_similarity=0.95) == [7]
+
+
+def test_exact_search_notices_damage_to_an_item_that_it_would_pass_over(path):
+    with streamlsf.open(path, 16) as index:
+        fill(index, X)
+    content = (path / "data.mdb").read_bytes()
+    (path / "data.mdb").write_bytes(content.replace(X[0].tobytes(), (-X[0]).tobytes()))
+    with streamlsf.open(path) as index, pytest.raises(streamlsf.CorruptIndexError):
+        index.search(X[0], 1, exact=True)
+
+
+def test_a_reader_finds_vectors_while_their_blocks_grow_and_move(path):
+    vectors = uniform(1500, 200)
+    with streamlsf.open(path, 200, durability="relaxed") as index:
+        for start in range(0, 1500, 25):
+            fill(index, vectors[start : start + 25], start)
+            index.delete([*range(start + 15, start + 25), *range(max(start - 100, 0), start, 7)])
+            if start % 200 == 0:
+                index.optimize()
+            alive = list(index.ids())
+            assert [hits.ids[0] for hits in index.search_many(vectors[alive], 1)] == alive

@@ -18,6 +18,9 @@ def list_buckets(signatures: Bytes, ends: Bytes, eta: int, m: int, /) -> bytes: 
 def checksum(data: Bytes, seed: int = 0, /) -> int:
     """CRC-32C."""
 
+def read_ahead(value: Bytes, window: int, /) -> int:
+    """Has the system read what follows the value, unless `window`, the last call's result, covers it."""
+
 def page_size(count: int, width: int, /) -> int: ...
 def page_count(size: int, width: int, /) -> int:
     """The most entries that a page of `size` bytes holds."""
@@ -41,7 +44,7 @@ def unpack_blocks(
     """Numbers, heads, tails and ends of the rows inside, or outside, the sorted `numbers`."""
 
 def score_blocks(
-    blocks: list[Any], numbers: Bytes, inside: bool, unit: Bytes, half: bool, /
+    blocks: list[Any], numbers: Bytes, inside: bool, unit: Bytes, half: bool, checked: bool = False, /
 ) -> tuple[bytes, bytes]:
     """Numbers and cosines of the rows inside, or outside, the sorted `numbers`."""
 

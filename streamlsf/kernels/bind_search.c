@@ -36,6 +36,10 @@ static PyObject *fetch(Call *call, PyObject **method, const char *method_name, u
     return result;
 }
 
+static const Spans *source_shelved(void *context, uint64_t name) {
+    return shelf_find(((Call *)context)->searcher->buckets, name);
+}
+
 static Status source_bucket(void *context, uint64_t name, const Spans **spans) {
     Call *call = context;
     ShelfObject *shelf = call->searcher->buckets;
@@ -94,7 +98,7 @@ static void end_query(Call *call) {
 }
 
 static PyObject *answer(Call *call, const Request *request, Router *router, size_t point, const float *unit) {
-    Source source = {call, source_bucket, source_chunk, source_block};
+    Source source = {call, source_bucket, source_shelved, source_chunk, source_block};
     Search search = {&call->searcher->contents, &source, request, call->searcher->filters, .unit = unit};
     Status status = search_run(&search, router, point);
     take_gil(call);

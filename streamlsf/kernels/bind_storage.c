@@ -1,6 +1,8 @@
 /* Functions on stored bytes: checksums, bucket pages and blocks of rows. */
 #include "binding.h"
 
+#include <sys/mman.h>
+
 static PyObject *checksum(PyObject *module, PyObject *args) {
     Py_buffer data;
     unsigned int seed = 0;
@@ -8,6 +10,19 @@ static PyObject *checksum(PyObject *module, PyObject *args) {
     uint32_t crc = ops->crc32c(seed, data.buf, (size_t)data.len);
     PyBuffer_Release(&data);
     return PyLong_FromUnsignedLong(crc);
+}
+
+/* The map is set for random access, under which a scan from disk would read one page at a time. */
+static PyObject *read_ahead(PyObject *module, PyObject *args) {
+    enum { WINDOW = 1 << 18 };
+    Py_buffer value;
+    unsigned long long window;
+    if (!PyArg_ParseTuple(args, "y*K", &value, &window)) return NULL;
+    uintptr_t next = ((uintptr_t)value.buf + (size_t)value.len) & ~(uintptr_t)0xFFFF;
+    PyBuffer_Release(&value);
+    if (next - window >= WINDOW / 2)
+        posix_madvise((void *)(uintptr_t)(window = next), WINDOW, POSIX_MADV_WILLNEED);
+    return PyLong_FromUnsignedLongLong(window);
 }
 
 static PyObject *page_size(PyObject *module, PyObject *args) {
@@ -172,13 +187,14 @@ static Status visit_block(Span bytes, const Selection *selection, Sorted set, Ro
     return status;
 }
 
-static void visit_rows(Loans *loans, const Selection *selection, RowVisitor visit, void *context) {
+static bool visit_rows(Loans *loans, const Selection *selection, RowVisitor visit, void *context) {
     Sorted set;
     Span bytes;
     bool going = require(selection->head >= 0, "negative head") && borrow_sorted(loans, selection->set, &set);
     for (Py_ssize_t i = 0; going && i < PyList_Size(selection->blocks); i++)
         going = borrow_span(loans, PyList_GetItem(selection->blocks, i), &bytes) &&
                 succeeded(visit_block(bytes, selection, set, visit, context));
+    return going;
 }
 
 static bool push(Buffer *buffer, const void *data, size_t size) {
@@ -186,20 +202,33 @@ static bool push(Buffer *buffer, const void *data, size_t size) {
     return slot && memcpy(slot, data, size);
 }
 
+/* Rows are counted first, so that they can be copied straight to where they stay. */
 typedef struct {
-    size_t head;
-    Buffer numbers, heads, tails, ends;
+    size_t head, count, tail_bytes;
+    Buffer rows;
+    uint8_t *numbers, *heads, *tails, *ends;
 } Unpacked;
 
-static Status unpack_row(void *context, const Row *row) {
+static Status measure_row(void *context, const Row *row) {
     Unpacked *out = context;
-    if (!row_is_intact(row)) return DAMAGED;
-    size_t tail = row->payload.size - out->head;
-    int64_t end = (int64_t)(out->tails.size + tail);
-    return push(&out->numbers, &row->number, 8) && push(&out->heads, row->payload.data, out->head) &&
-                   push(&out->tails, row->payload.data + out->head, tail) && push(&out->ends, &end, 8)
-               ? OK
-               : NO_MEMORY;
+    out->count++;
+    out->tail_bytes += row->payload.size - out->head;
+    return push(&out->rows, row, sizeof *row) ? OK : NO_MEMORY;
+}
+
+static Status copy_rows(const Unpacked *out) {
+    const Row *rows = out->rows.data;
+    for (size_t i = 0, end = 0; i < out->count; i++) {
+        if (i + 2 < out->count && rows[i + 2].payload.size <= 4096)
+            prefetch(rows[i + 2].payload.data, rows[i + 2].payload.size);
+        if (!row_is_intact(rows + i)) return DAMAGED;
+        size_t tail = rows[i].payload.size - out->head;
+        store_u64(out->numbers + 8 * i, rows[i].number);
+        memcpy(out->heads + i * out->head, rows[i].payload.data, out->head);
+        memcpy(out->tails + end, rows[i].payload.data + out->head, tail);
+        store_u64(out->ends + 8 * i, end += tail);
+    }
+    return OK;
 }
 
 static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
@@ -209,21 +238,27 @@ static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
         return NULL;
     Loans loans = {0};
     Unpacked out = {.head = (size_t)selection.head};
-    visit_rows(&loans, &selection, unpack_row, &out);
+    PyObject *result = NULL;
+    if (visit_rows(&loans, &selection, measure_row, &out))
+        result = Py_BuildValue("NNNN", new_bytes(8 * out.count, &out.numbers),
+                               new_bytes(out.head * out.count, &out.heads),
+                               new_bytes(out.tail_bytes, &out.tails), new_bytes(8 * out.count, &out.ends));
+    if (result && !succeeded(copy_rows(&out))) Py_CLEAR(result);
+    free(out.rows.data);
     return_loans(&loans);
-    return Py_BuildValue("NNNN", bytes_from(&out.numbers), bytes_from(&out.heads), bytes_from(&out.tails),
-                         bytes_from(&out.ends));
+    return result;
 }
 
 typedef struct {
     const float *unit;
     size_t dim;
-    int half;
+    int half, checked;
     Buffer numbers, cosines;
 } Scored;
 
 static Status score_stored(void *context, const Row *row) {
     Scored *out = context;
+    if (out->checked && !row_is_intact(row)) return DAMAGED;
     float cosine = ops->cosine(row->payload.data, out->half, out->unit, out->dim);
     return push(&out->numbers, &row->number, 8) && push(&out->cosines, &cosine, 4) ? OK : NO_MEMORY;
 }
@@ -232,8 +267,8 @@ static PyObject *score_blocks(PyObject *module, PyObject *args) {
     Selection selection;
     Scored out = {0};
     PyObject *query;
-    if (!PyArg_ParseTuple(args, "O!OpOp", &PyList_Type, &selection.blocks, &selection.set, &selection.inside,
-                          &query, &out.half))
+    if (!PyArg_ParseTuple(args, "O!OpOp|p", &PyList_Type, &selection.blocks, &selection.set,
+                          &selection.inside, &query, &out.half, &out.checked))
         return NULL;
     Loans loans = {0};
     if (borrow_vectors(&loans, query, 1, &out.unit, &out.dim)) {
@@ -245,13 +280,9 @@ static PyObject *score_blocks(PyObject *module, PyObject *args) {
 }
 
 PyMethodDef storage_methods[] = {
-    {"checksum", checksum, METH_VARARGS, NULL},
-    {"page_size", page_size, METH_VARARGS, NULL},
-    {"page_count", page_count, METH_VARARGS, NULL},
-    {"read_pages", read_pages, METH_VARARGS, NULL},
-    {"update_pages", update_pages, METH_VARARGS, NULL},
-    {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
-    {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
-    {"score_blocks", score_blocks, METH_VARARGS, NULL},
-    {NULL},
+    {"checksum", checksum, METH_VARARGS, NULL},         {"read_ahead", read_ahead, METH_VARARGS, NULL},
+    {"page_size", page_size, METH_VARARGS, NULL},       {"page_count", page_count, METH_VARARGS, NULL},
+    {"read_pages", read_pages, METH_VARARGS, NULL},     {"update_pages", update_pages, METH_VARARGS, NULL},
+    {"pack_blocks", pack_blocks, METH_VARARGS, NULL},   {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
+    {"score_blocks", score_blocks, METH_VARARGS, NULL}, {NULL},
 };

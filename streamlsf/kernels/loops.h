@@ -7,18 +7,18 @@ INLINE float add_lanes(float lanes[LANES]) {
     return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
 }
 
-typedef float Lanes __attribute__((vector_size(4 * LANES)));
+typedef float HalfLanes __attribute__((vector_size(2 * LANES)));
 
 static float dot(const float *a, const float *b, size_t width) {
-    Lanes sums = {0}, x, y;
-    for (size_t i = 0; i < width; i += LANES) {
-        memcpy(&x, a + i, sizeof x);
-        memcpy(&y, b + i, sizeof y);
-        sums += x * y;
-    }
-    float lanes[LANES];
-    memcpy(lanes, &sums, sizeof lanes);
-    return add_lanes(lanes);
+    HalfLanes sums[2] = {0}, x, y;
+    for (size_t i = 0; i < width; i += LANES)
+        for (size_t half = 0; half < 2; half++) {
+            memcpy(&x, a + i + half * LANES / 2, sizeof x);
+            memcpy(&y, b + i + half * LANES / 2, sizeof y);
+            sums[half] += x * y;
+        }
+    HalfLanes lanes = sums[0] + sums[1];
+    return ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]));
 }
 
 INLINE float clamp(float value, float low, float high) {

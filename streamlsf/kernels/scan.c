@@ -75,8 +75,12 @@ static Page view(Span bytes, size_t width) {
     return page_view(bytes.data, page_entries(bytes.size, width), width);
 }
 
+static Page first_page(const Spans *pages, size_t width) {
+    return pages && pages->count ? view(pages->spans[0], width) : (Page){0};
+}
+
 static Span coarse_part(const Page *page) {
-    return (Span){page->alphas, (size_t)(page->fine - page->alphas)};
+    return (Span){page->alphas, (uintptr_t)page->fine - (uintptr_t)page->alphas};
 }
 
 static Status scan_page(Search *search, const Page *page, Span ahead) {
@@ -88,6 +92,9 @@ static Status scan_page(Search *search, const Page *page, Span ahead) {
     sieve.offset += search->coarse_doubt;
     sieve.bar = search->keep - search->query->along_mean;
     size_t count = ops->sift(page, &sieve, width, survivors);
+    size_t covered =
+        round_up(page->blocked, LANES) * (COARSE_BYTES + width / 8); /* a short page fetches too little */
+    if (covered < ahead.size) prefetch(ahead.data + covered, ahead.size - covered);
     for (size_t i = page->blocked; i < page->count; i++) survivors[count++] = (uint16_t)i;
     for (size_t i = 0; i < count; i++)
         if (enqueue(search, entry_in_page(page, survivors[i], width))) return NO_MEMORY;
@@ -146,17 +153,14 @@ Status scan_bucket(Search *search, uint64_t name) {
     if (status) return status;
     size_t width = search->filters->width;
     search->buckets++;
-    if (!pages->count) {
-        status = scan_log(search, name);
-    } else {
-        Page next = view(pages->spans[0], width);
-        prefetch(next.alphas, coarse_part(&next).size);
-        status = scan_log(search, name);
-        for (size_t i = 1; i <= pages->count && !status; i++) {
-            Page page = next;
-            if (i < pages->count) next = view(pages->spans[i], width);
-            status = scan_page(search, &page, i < pages->count ? coarse_part(&next) : (Span){0});
-        }
+    Page next = first_page(pages, width);
+    if (next.alphas != search->fetched) prefetch(next.alphas, coarse_part(&next).size);
+    status = scan_log(search, name);
+    for (size_t i = 1; i <= pages->count && !status; i++) {
+        Page page = next;
+        next = i < pages->count ? view(pages->spans[i], width) : first_page(search->upcoming, width);
+        status = scan_page(search, &page, coarse_part(&next));
     }
+    search->fetched = next.alphas;
     return status ? status : consider_first(search, search->survivors.size);
 }

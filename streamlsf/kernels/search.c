@@ -90,13 +90,19 @@ Status search_run(Search *search, Router *router, size_t point) {
     if (request->rule.kind == BY_CHANCE)
         chance_start(&chance, search->filters->m, search->contents->eta, request->rule.bounds);
 
-    for (Ranked next; !is_done(search); search->steps++) {
+    Ranked following;
+    bool more = ranking_next(&ranking, &following);
+    for (; !is_done(search); search->steps++) {
         if (search->buckets > request->rule.max_buckets) return OK;
-        if ((search->exhausted = !ranking_next(&ranking, &next))) break;
+        if ((search->exhausted = !more)) break;
+        Ranked next = following;
         if ((search->satisfied = should_stop(search, &chance, next))) break;
         Ranked *slot = buffer_extend(&search->probed, sizeof *slot);
         if (!slot) return NO_MEMORY;
         *slot = next;
+        more = ranking_next(&ranking, &following);
+        bool known = more && search->contents->eta == 1;
+        search->upcoming = known ? search->source->shelved(search->source->context, following.filter) : NULL;
         Status status = probe_newest(search);
         if (status) return status;
     }

@@ -37,6 +37,7 @@ typedef struct {
 typedef struct {
     void *context;
     Status (*bucket)(void *, uint64_t name, const Spans **);
+    const Spans *(*shelved)(void *, uint64_t name); /* the bucket, if it needs no fetching */
     Status (*chunk)(void *, uint64_t number, Span *);
     Status (*block)(void *, uint64_t number, Span *);
 } Source;
@@ -81,6 +82,8 @@ typedef struct {
     const Point *query;
     const float *unit;
     Sieve sieve;
+    const Spans *upcoming;          /* the bucket that may be probed next */
+    const uint8_t *fetched;         /* the page that is on its way from memory */
     float anchor;                   /* <q − mean, anchor> of the bucket being scanned */
     float bar, keep;                /* the similarity to beat, and that less the query's own error */
     float coarse_doubt, fine_doubt; /* margins, for each unit of an entry's mul */

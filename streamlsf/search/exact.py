@@ -50,14 +50,15 @@ class _Leaders:
 
 
 def scan(txn: Txn, view: View, units: Floats, k: int, floor: float, allowed: Numbers | None) -> list[Answer]:
-    """Each group of blocks is read once, for all the queries."""
+    """Each group of blocks is read and checked once, for all the queries."""
     table, half = items.records(view.state), view.state.dtype == "float16"
     groups = table.all_blocks(txn) if allowed is None else table.blocks_holding(txn, allowed)
     chosen = view.dead(txn) if allowed is None else allowed
     leaders = [_Leaders(k, floor) for _ in units]
     for blocks in groups:
         for unit, best in zip(units, leaders, strict=True):
-            numbers, cosines = native.score_blocks(blocks, chosen, allowed is not None, unit, half)
+            checked = best is leaders[0]
+            numbers, cosines = native.score_blocks(blocks, chosen, allowed is not None, unit, half, checked)
             best.add(np.frombuffer(numbers, np.uint64), np.frombuffer(cosines, np.float32))
     return [_answer(txn, view, best) for best in leaders]
 

@@ -95,10 +95,10 @@ class Buckets:
 class Fetcher:
     """What the kernel asks for during a query."""
 
-    __slots__ = ("_buckets", "_cursor", "_txn")
+    __slots__ = ("_buckets", "_txn")
 
     def __init__(self, txn: Txn, buckets: Buckets) -> None:
-        self._txn, self._buckets, self._cursor = txn, buckets, txn.cursor()
+        self._txn, self._buckets = txn, buckets
 
     def bucket(self, name: int, /) -> list[memoryview]:
         return self._buckets.pages(self._txn, name)
@@ -107,5 +107,6 @@ class Fetcher:
         return self._txn.get(self._buckets.log_entries.key(number), b"")
 
     def block(self, number: int, /) -> memoryview:
-        self._cursor.set_range(keys.RECORDS + number.to_bytes(8))
-        return self._cursor.value()  # the kernel checks that the item is in it
+        cursor = self._txn.cursor()
+        cursor.set_range(keys.RECORDS + number.to_bytes(8))
+        return cursor.value()  # the kernel checks that the item is in it

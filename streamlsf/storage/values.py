@@ -46,9 +46,11 @@ def get_packed(txn: Txn, key: bytes, what: str) -> Any:
 def walk(txn: Txn, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
     """The keys under the prefix, from prefix + start on, with their values."""
     cursor = txn.cursor()
-    found = cursor.set_range(prefix + start)
+    found, window = cursor.set_range(prefix + start), 0
     while found and (key := bytes(cursor.key())).startswith(prefix):
-        yield key, cursor.value()
+        if len(value := cursor.value()) > ONE_PAGE:  # large values mostly lie in the order of their keys
+            window = native.read_ahead(value, window)
+        yield key, value
         found = cursor.next()
 
 
