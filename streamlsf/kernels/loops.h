@@ -139,7 +139,9 @@ static float store_bf16(uint8_t *p, float value, bool away) {
 static void quantise(const float *restrict values, float inverse_step, size_t width, float *restrict levels,
                      float *restrict signs) {
     for (size_t i = 0; i < width; i++) {
-        int32_t code = (int32_t)clamp(values[i] * inverse_step + 8, 0, 15.5f);
+        int32_t code = (int32_t)(values[i] * inverse_step + 8); /* within 8 ± 3·√width */
+        code = code < 0 ? 0 : code;
+        code = code > 15 ? 15 : code;
         levels[i] = (float)code - 7.5f;
         signs[i] = (float)((code >> 2 | 1) - 2);
     }

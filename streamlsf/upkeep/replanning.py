@@ -13,9 +13,7 @@ from streamlsf.upkeep import routing
 _GROWTH, _SHRINKAGE = 3.0, 4.0
 _GROWTH_WHEN_ASKED = 1.5
 _HEADROOM = 1.5  # a growing index is planned for the middle of its generation's life
-# Drift counts only once a share of the items has changed, which keeps rebuilding in proportion to writing.
-_CROWDING, _CHANGE_FOR_CROWDING = 1.4, 0.2  # crowded buckets slow queries down at once
-_DRIFT, _CHANGE_FOR_DRIFT = 0.04, 0.6
+_CROWDING, _DRIFT = 1.4, 0.05
 
 
 def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
@@ -25,6 +23,11 @@ def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
         usual = serving.distance_sum / serving.distance_count + 1e-6
         excess = float(routing.distances(matrix, best_scores).mean()) / usual - 1
         serving.drift += min(len(best_scores) / state.count, 1) * (excess - serving.drift)
+
+
+def changes_before_following_drift(count: int) -> float:
+    """Keeps upkeep in proportion to writing. A small index waits longer, as each job has a fixed cost too."""
+    return min(max(0.2 * count, 50_000), 0.5 * count)
 
 
 def next_plan(state: State, *, asked: bool = False) -> Plan | None:
@@ -42,12 +45,11 @@ def next_plan(state: State, *, asked: bool = False) -> Plan | None:
     growth = count / max(serving.born_items, 1)
     grown = growth >= (_GROWTH_WHEN_ASKED if asked else _GROWTH) or (not state.pinned and serving.plan.m == 1)
     shrunk = growth <= 1 / (_GROWTH_WHEN_ASKED if asked else _SHRINKAGE)
-    changed = (state.changes - serving.born_changes) / max(count, 1)
-    crowded = serving.crowding > _CROWDING * serving.born_crowding and (
-        asked or changed >= _CHANGE_FOR_CROWDING
-    )
-    drifted = serving.drift > _DRIFT and (asked or changed >= _CHANGE_FOR_DRIFT)
-    if not (grown or shrunk or (changed and (crowded or drifted))):
+    changes = state.changes - serving.born_changes
+    drifted = serving.drift > _DRIFT or serving.crowding > _CROWDING * serving.born_crowding
+    if not (
+        grown or shrunk or (drifted and changes >= (1 if asked else changes_before_following_drift(count)))
+    ):
         return None
     expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
     return state.pinned or autoplan.plan_for(int(expected), state.dim, state.filters)

@@ -13,6 +13,7 @@ from streamlsf.storage.state import Generation, State
 from streamlsf.storage.values import Txn, delete_prefix, get_blob, put_blob
 from streamlsf.upkeep import sampling
 from streamlsf.upkeep.neighbours import NOBODY, Neighbours
+from streamlsf.upkeep.replanning import changes_before_following_drift
 from streamlsf.upkeep.routing import as_signatures
 
 TRIALS = 1_000
@@ -22,9 +23,7 @@ _DEEP_TRIALS = 200  # recall varies less between queries at the largest k, so fe
 _STEP_PRODUCTS = 2**35
 _LEAST_ITEMS = 1_024  # below this, probing everything is cheap
 
-# Shares of the items that have changed since the last calibration.
-_STALE, _STALE_UNDER_DRIFT = 0.5, 0.25
-_DRIFT = 0.02
+_DRIFT = 0.025
 
 
 def applies(state: State, generation: Generation) -> bool:
@@ -33,8 +32,9 @@ def applies(state: State, generation: Generation) -> bool:
 
 def is_due(state: State) -> bool:
     serving = state.serving
-    share = _STALE_UNDER_DRIFT if abs(serving.drift - serving.calibrated_drift) > _DRIFT else _STALE
-    stale = state.changes - serving.calibrated_changes >= share * state.count
+    drifted = abs(serving.drift - serving.calibrated_drift) > _DRIFT
+    changes = state.changes - serving.calibrated_changes
+    stale = changes >= (changes_before_following_drift(state.count) if drifted else state.count)
     return applies(state, serving) and (serving.trial is not None or not serving.calibration or stale)
 
 
@@ -43,7 +43,7 @@ def set_user_queries(txn: Txn, state: State, queries: Floats) -> None:
     chosen = np.random.default_rng(0).permutation(len(queries))[:MOST_USER_QUERIES]
     put_blob(txn, keys.QUERIES, queries[chosen].tobytes())
     for generation in state.generations:
-        generation.trial, generation.calibrated_changes = None, -state.changes
+        generation.trial, generation.calibrated_changes = None, -state.count
 
 
 def step(txn: Txn, environment: Environment, state: State, generation: Generation) -> bool:
