@@ -57,7 +57,7 @@ def test_cutting_a_set_recomputes_its_truth(tmp_path):
     for name, array in {"base": base, "queries": queries, "truth": brute_force(base, queries, 5)}.items():
         np.save(tmp_path / "set" / f"{name}.npy", array)
     data = common.load(tmp_path, "set", rows=100, queries=4)
-    assert (data.truth == brute_force(base[:100], queries[:4], 5)).all()
+    assert (data.truth == brute_force(base[::3], queries[:4], 5)).all()
 
 
 def test_frontier_drops_points_that_are_slower_and_no_better():

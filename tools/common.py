@@ -41,7 +41,7 @@ class Dataset:
 
 
 def load(folder: Path | str, name: str, rows: int | None = None, queries: int | None = None) -> Dataset:
-    """One set of `tools.make_datasets`. Cutting it to its first `rows` recomputes the truth."""
+    """One set of `tools.make_datasets`. With `rows`, evenly spaced ones, which keeps the set's drift."""
     path = Path(folder) / name
     if not (path / "truth.npy").exists():
         raise SystemExit(f"{path} holds no data set: run python -m tools.make_datasets {folder} {name}")
@@ -49,9 +49,13 @@ def load(folder: Path | str, name: str, rows: int | None = None, queries: int | 
     asked = np.load(path / "queries.npy")[:queries]
     truth = np.load(path / "truth.npy")[:queries]
     if rows is not None and rows < len(base):
-        base = base[:rows]
+        base = spaced(base, rows)
         truth = nearest(base, asked, truth.shape[1])
     return Dataset(name, base, asked, truth)
+
+
+def spaced(base: np.ndarray, rows: int) -> np.ndarray:
+    return base[np.arange(rows) * len(base) // rows] if rows < len(base) else base
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

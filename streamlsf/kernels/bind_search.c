@@ -117,7 +117,8 @@ static PyObject *answer_all(Call *call, const Request *request, const float *uni
         const float *unit = units + row * filters->dim;
         release_gil(call);
         router_row(&router, units, row, count);
-        if (!append_new(answers, answer(call, request, &router, row % POINT_BATCH, unit))) Py_CLEAR(answers);
+        PyObject *found = answer(call, request, &router, row % POINT_BATCH, unit);
+        if (!append_new(answers, found) || (row + 1 < count && PyErr_CheckSignals())) Py_CLEAR(answers);
     }
     router_close(&router);
     return answers;

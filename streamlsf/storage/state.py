@@ -86,6 +86,11 @@ class State:
         return self.dim * (2 if self.dtype == "float16" else 4)
 
     @property
+    def step_bytes(self) -> int:
+        """What a step of upkeep may rewrite. The file needs room for the old pages of three steps."""
+        return max(self.count * (self.vector_bytes + 256) // 32, 2**21)
+
+    @property
     def generations(self) -> list[Generation]:
         return [self.serving, self.building] if self.building else [self.serving]
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamlsf.arrays import Numbers, distinct, joined
-from streamlsf.filters.matrix import buckets_of, entry_bytes
+from streamlsf.filters.matrix import buckets_of
 from streamlsf.storage import items
 from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.state import Generation, State
@@ -19,9 +19,10 @@ from streamlsf.upkeep.routing import as_signatures
 # A logged entry costs a query several times what a folded one does, but each fold rewrites the last
 # page of every bucket.
 LOG_SHARE = 16
+_DELETED_SHARE = 8  # a deleted entry costs a query no more than a live one
 LEAST_LOG = 1_024
 _MOST_LOG = 2**20  # entries; each reader keeps 16 bytes for each
-_STEP_BYTES = 2**25  # written in one commit. Their old pages are not free until two commits later.
+_STEP_BYTES = 2**25  # written in one commit, at most
 _BUCKET_BYTES = 1_500  # what visiting a bucket costs, in bytes written
 
 
@@ -32,7 +33,7 @@ def is_due(state: State, generation: Generation) -> bool:
     return (
         generation.fold is not None
         or generation.pending >= min(max(entries // LOG_SHARE, LEAST_LOG), _MOST_LOG)
-        or deletes >= min(max(state.count // LOG_SHARE, LEAST_LOG // 4), _MOST_LOG)
+        or deletes >= min(max(state.count // _DELETED_SHARE, LEAST_LOG // 4), _MOST_LOG)
     )
 
 
@@ -73,7 +74,8 @@ def step(txn: Txn, state: State, generation: Generation, known: Worklist | None)
         generation.fold = [log_stop, min(deleted_stop, generation.deletes_folded + 2 * _MOST_LOG), 0]
     work = known if known and known.identity == _identity(generation) else Worklist(txn, generation, buckets)
     names = work.names[work.names.searchsorted(np.uint64(generation.fold[2])) :]
-    done = _fold_some(txn, generation, buckets, work, names[: _STEP_BYTES // _BUCKET_BYTES], state.dim)
+    budget = min(_STEP_BYTES, state.step_bytes)
+    done = _fold_some(txn, generation, buckets, work, names[: budget // _BUCKET_BYTES + 1], budget)
     if done < len(names):
         generation.fold[2] = int(names[done])
         return work
@@ -83,12 +85,14 @@ def step(txn: Txn, state: State, generation: Generation, known: Worklist | None)
 
 
 def _fold_some(
-    txn: Txn, generation: Generation, buckets: Buckets, work: Worklist, names: Numbers, dim: int
+    txn: Txn, generation: Generation, buckets: Buckets, work: Worklist, names: Numbers, budget: int
 ) -> int:
     if not len(names):
         return 0
     offset, added_ends = int(work.added_to.searchsorted(names[0])), work.added_to.searchsorted(names, "right")
-    added_ends = added_ends[: added_ends.searchsorted(offset + _STEP_BYTES // entry_bytes(dim)) + 1] - offset
+    added_ends = (
+        added_ends[: added_ends.searchsorted(offset + budget // buckets.log_entries.row_bytes) + 1] - offset
+    )
     removed_start = int(work.removed_from.searchsorted(names[0]))
     removed_ends = work.removed_from.searchsorted(names, "right").tolist()
     entries = buckets.log_entries.take(txn, work.positions[offset : offset + added_ends[-1]])
@@ -97,7 +101,7 @@ def _fold_some(
         added, removed = entries[added_start:added_end], work.removed[removed_start:removed_end]
         written += _BUCKET_BYTES + buckets.update(txn, generation, name, added, removed)
         added_start, removed_start, done = added_end, removed_end, done + 1
-        if written >= _STEP_BYTES:
+        if written >= budget:
             break
     generation.folded_early += added_start
     return done

@@ -9,7 +9,7 @@ from streamlsf.storage.state import State
 from streamlsf.storage.values import Txn
 
 # A sweep may rewrite every block, so it waits until that frees a fair share.
-_DEAD_SHARE = 8
+_DEAD_SHARE = 10
 _LEAST_DEAD = 256
 _STEP_BYTES = 2**25
 
@@ -32,7 +32,7 @@ def step(txn: Txn, state: State) -> None:
     stop = state.next_number
     state.records_epoch += 1
     for table in (items.records(state), items.METADATA):
-        stop = table.purge(txn, dead, start, stop, _STEP_BYTES)
+        stop = table.purge(txn, dead, start, stop, min(_STEP_BYTES, state.step_bytes))
     items.signatures(state.serving.number).purge(txn, dead, start, stop, math.inf)
     if stop <= dead[-1]:
         state.sweep = [deleted_stop, stop]

@@ -32,7 +32,7 @@ def write_round(
     path: Path, source: Path, name: str, rows: int, number: int, items: int
 ) -> tuple[float, float]:
     """In the writer's process: bring in one round's items; return the seconds inserting and deleting."""
-    index, base = handle(path, readonly=False), common.load(source, name).base[:rows]
+    index, base = handle(path, readonly=False), common.spaced(common.load(source, name).base, rows)
     inserting = deleting = 0.0
     for ids in batches(number * items, items):
         vectors = base[ids % len(base)]

@@ -35,6 +35,7 @@ def write(path: Path, source: Path, name: str, stop: Path) -> float:
     """Upsert until the file `stop` exists, and at least once; return the rows per second."""
     index, base = handle(path, readonly=False), common.load(source, name).base
     rng, items, commits = np.random.default_rng(), len(index), 0
+    base = common.spaced(base, items)
     start = time.perf_counter()
     while not commits or not stop.exists():
         ids = rng.choice(items, common.BATCH, replace=False)
