@@ -16,7 +16,7 @@ from streamlsf.upkeep import schedule
 
 T = TypeVar("T")
 
-UPKEEP_SECONDS = 0.25  # no further step starts after this long, for each 1,000 items written
+UPKEEP_SECONDS = 0.5  # no further step starts after this long, for each 1,000 items written
 _RETRY_SECONDS = 1.0  # after a failure
 
 _log = logging.getLogger("streamlsf")

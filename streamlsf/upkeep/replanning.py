@@ -13,7 +13,7 @@ from streamlsf.upkeep import routing
 _GROWTH, _SHRINKAGE = 3.0, 4.0
 _GROWTH_WHEN_ASKED = 1.5
 _HEADROOM = 1.5  # a growing index is planned for the middle of its generation's life
-_CROWDING, _DRIFT = 1.4, 0.05
+_CROWDING, _DRIFT = 1.4, 0.03
 
 
 def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
@@ -27,7 +27,7 @@ def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
 
 def changes_before_following_drift(count: int) -> float:
     """Keeps upkeep in proportion to writing. A small index waits longer, as each job has a fixed cost too."""
-    return min(max(0.2 * count, 50_000), 0.5 * count)
+    return min(max(0.1 * count, 50_000), 0.5 * count)
 
 
 def next_plan(state: State, *, asked: bool = False) -> Plan | None:
