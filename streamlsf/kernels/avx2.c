@@ -99,15 +99,7 @@ static size_t sift(const Page *page, const Sieve *sieve, size_t width, uint16_t 
     return count;
 }
 
-const Ops avx2_ops = {
-    .name = "avx2",
-    SHARED_LOOPS,
-    .score = score,
-    .sift = sift,
-    .fine_dot = fine_dot,
-    .cosine = cosine,
-    .crc32c = crc32c,
-};
+const Ops avx2_ops = OPS_NAMED("avx2");
 
 #if defined(__clang__)
 #pragma clang attribute pop

@@ -224,5 +224,7 @@ INLINE size_t list_survivors(const Page *page, size_t first, uint32_t passed, ui
     return count;
 }
 
-#define SHARED_LOOPS \
-    .rotate = rotate, .prepare = prepare, .maxima = maxima, .encode = encode, .tabulate = tabulate
+/* The table of these loops and of those that the including file defines. */
+#define OPS_NAMED(path) \
+    {.name = path, .rotate = rotate, .prepare = prepare, .score = score, .maxima = maxima, .encode = encode, \
+     .tabulate = tabulate, .sift = sift, .fine_dot = fine_dot, .cosine = cosine, .crc32c = crc32c}

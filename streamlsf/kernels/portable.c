@@ -106,12 +106,4 @@ static uint32_t crc32c(uint32_t crc, const uint8_t *data, size_t size) {
     return ~crc;
 }
 
-const Ops portable_ops = {
-    .name = "portable",
-    SHARED_LOOPS,
-    .score = score,
-    .sift = sift,
-    .fine_dot = fine_dot,
-    .cosine = cosine,
-    .crc32c = crc32c,
-};
+const Ops portable_ops = OPS_NAMED("portable");
