@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from streamlsf import limits
 from streamlsf.search import calibration
-from streamlsf.storage.state import Generation, State
+from streamlsf.storage.state import State
 
 _BY_THRESHOLD, _BY_CHANCE, _BY_REMOTENESS = range(3)
 _CODES_SHARE = 0.15  # of the allowed misses, set aside for neighbours that a code underestimates
@@ -41,7 +41,7 @@ def for_recall(state: State, recall: float, k: int | None, matches: int | None) 
     """`k` is None for a range search, and `matches` None without a filter."""
     generation = state.serving
     plan, target = generation.plan, 1 - (1 - recall) * (1 - _CODES_SHARE)
-    rule = Rule(_BY_CHANCE, target, _guaranteed_margin(recall), max_buckets=_worth_probing(state, generation))
+    rule = Rule(_BY_CHANCE, target, _guaranteed_margin(recall), max_buckets=_worth_probing(state))
     if plan.filters == "gaussian":
         most = min(plan.max_passes or plan.m, plan.m)
         return rule._replace(
@@ -68,6 +68,7 @@ def _guaranteed_margin(recall: float) -> float:
     return -NormalDist().inv_cdf((1 - recall) * _CODES_SHARE)
 
 
-def _worth_probing(state: State, generation: Generation) -> int:
+def _worth_probing(state: State) -> int:
     """Beyond this many bucket look-ups, scanning every vector is cheaper."""
-    return generation.plan.m if generation.plan.eta == 1 else min(state.count // 8 + 64, limits.MAX_PROBES)
+    plan = state.serving.plan
+    return plan.m if plan.eta == 1 else min(state.count // 8 + 64, limits.MAX_PROBES)

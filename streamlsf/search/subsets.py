@@ -42,9 +42,8 @@ class Subset:
             updated = native.update_pages(last, entries, NO_NUMBERS, width, page_capacity(state.dim))
             self.pages[len(self.pages) - len(last) :] = [page or last[0] for page in updated]
         self.commit = view.commit or 0
-        self._shelf = native.Shelf(
-            1, 2**30, 0, width
-        )  # only points at the pages, which this object keeps alive
+        # The shelf only points at the pages, which this object keeps alive.
+        self._shelf = native.Shelf(1, 2**30, 0, width)
 
     def searcher(self, prober: Prober) -> native.Searcher:
         return native.Searcher(self.flat.kernel, 1, self._shelf, _NO_LOG, prober.records, [])
@@ -68,17 +67,17 @@ def subset_for(txn: Txn, view: View, key: bytes, allowed: Numbers, uses: int) ->
         return None
     cache: dict[bytes, Subset | int] = view.environment.cache.setdefault("subsets", {})
     known = cache.pop(key, 0)  # put back last, so that the least recently used comes first
+    earlier = known if isinstance(known, Subset) and known.serves(view) else None
+    if earlier and earlier.upto == view.state.next_number:
+        cache[key] = earlier
+        return earlier
     if isinstance(known, int) and known + uses <= _USES_BEFORE_GATHERING:
         cache[key] = known + uses
         subset = None
-    elif isinstance(known, Subset) and known.serves(view) and known.upto == view.state.next_number:
-        cache[key] = known
-        return known
     else:
-        fresh = isinstance(known, Subset) and known.serves(view) and known.count <= 2 * len(allowed)
-        subset = cache[key] = Subset(
-            txn, view, allowed, known if fresh and isinstance(known, Subset) else None
-        )
+        if earlier and earlier.count > 2 * len(allowed):  # mostly deleted items: start afresh
+            earlier = None
+        subset = cache[key] = Subset(txn, view, allowed, earlier)
     _evict(cache, size)
     return subset
 
