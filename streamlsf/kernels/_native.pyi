@@ -83,6 +83,21 @@ class Filters:
     ) -> tuple[bytes, bytes]:
         """The last two, once the units have been offered to the queries that these filters are."""
 
+    def needed_levels(
+        self,
+        queries: Bytes,
+        rows: Bytes,
+        similarities: Bytes,
+        signatures: Bytes,
+        ends: Bytes,
+        entries: Bytes,
+        items: float,
+        eta: int,
+        k: int,
+        /,
+    ) -> bytes:
+        """For each query's k nearest, the level above which it is found. See `Trials` in remoteness.h."""
+
 class Shelf:
     def __new__(cls, room: int, byte_budget: int, borrowed_from: int, width: int, /) -> Shelf: ...
     def is_full(self) -> bool: ...

@@ -1,14 +1,5 @@
 /* The Filters type: rotating, scoring, signing and encoding vectors. */
 #include "binding.h"
-#include "neighbours.h"
-
-static const Filters *filters_of(PyObject *self) { return &((FiltersObject *)self)->filters; }
-
-static bool borrow_floats(Loans *loans, PyObject *object, size_t expected, const float **data) {
-    size_t count;
-    return borrow_vectors(loans, object, 1, data, &count) &&
-           require(count == expected, "an array is missized");
-}
 
 static PyObject *filters_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     Py_ssize_t dim, m;
@@ -100,8 +91,6 @@ static PyObject *filters_sign(PyObject *self, PyObject *args) {
     return Py_BuildValue("NNN", bytes_from(&signatures), ends_bytes, best_bytes);
 }
 
-static bool valid_eta(Py_ssize_t eta) { return require(eta > 0 && eta <= MAX_ETA, "eta is out of range"); }
-
 PyObject *name_buckets(PyObject *module, PyObject *args) {
     PyObject *signatures_object, *ends_object;
     Py_ssize_t eta, m;
@@ -157,55 +146,14 @@ static PyObject *filters_encode(PyObject *self, PyObject *args) {
     return result;
 }
 
-static bool borrow_numbers(Loans *loans, PyObject *object, size_t expected, const uint64_t **data) {
-    size_t count;
-    return borrow(loans, object, 8, (const void **)data, &count) &&
-           require(count == expected, "an array is missized");
-}
-
-static bool depths_within(const Neighbours *known, size_t count) {
-    bool within = true;
-    for (size_t i = 0; i < count; i++) within &= known->wanted[i] && known->wanted[i] <= known->depth;
-    return require(within, "more neighbours are wanted than there is room for");
-}
-
-static PyObject *filters_gather(PyObject *self, PyObject *args) {
-    const Filters *filters = filters_of(self);
-    PyObject *vectors, *numbers_object, *queries, *doubts, *own, *wanted, *best_numbers, *best_similarities;
-    if (!PyArg_ParseTuple(args, "OOOOOOOO", &vectors, &numbers_object, &queries, &doubts, &own, &wanted,
-                          &best_numbers, &best_similarities))
-        return NULL;
-    Loans loans = {0};
-    Neighbours known;
-    Sorted before = {0};
-    const float *units, *similarities;
-    const uint64_t *numbers;
-    size_t count, m = filters->m;
-    PyObject *new_numbers = NULL, *new_similarities = NULL;
-    bool going = borrow_sorted(&loans, best_numbers, &before);
-    known.depth = before.count / m;
-    if (going && borrow_vectors(&loans, vectors, filters->dim, &units, &count) &&
-        borrow_numbers(&loans, numbers_object, count, &numbers) &&
-        borrow_floats(&loans, queries, m * filters->dim, &known.queries) &&
-        borrow_floats(&loans, doubts, m, &known.doubts) && borrow_numbers(&loans, own, m, &known.own) &&
-        borrow_numbers(&loans, wanted, m, &known.wanted) &&
-        borrow_floats(&loans, best_similarities, before.count, &similarities) && depths_within(&known, m) &&
-        (new_numbers = new_bytes(8 * before.count, &known.numbers)) &&
-        (new_similarities = new_bytes(4 * before.count, &known.similarities))) {
-        Status status;
-        memcpy(known.numbers, before.values, 8 * before.count);
-        memcpy(known.similarities, similarities, 4 * before.count);
-        Py_BEGIN_ALLOW_THREADS status = gather_neighbours(filters, &known, units, numbers, count);
-        Py_END_ALLOW_THREADS if (!succeeded(status)) Py_CLEAR(new_similarities);
-    }
-    return_loans(&loans);
-    return Py_BuildValue("NN", new_numbers, new_similarities);
-}
-
 static PyMethodDef methods[] = {
-    {"rotate", filters_rotate, METH_O, NULL},       {"scores", filters_scores, METH_O, NULL},
-    {"sign", filters_sign, METH_VARARGS, NULL},     {"encode", filters_encode, METH_VARARGS, NULL},
-    {"gather", filters_gather, METH_VARARGS, NULL}, {NULL},
+    {"rotate", filters_rotate, METH_O, NULL},
+    {"scores", filters_scores, METH_O, NULL},
+    {"sign", filters_sign, METH_VARARGS, NULL},
+    {"encode", filters_encode, METH_VARARGS, NULL},
+    {"gather", filters_gather, METH_VARARGS, NULL},
+    {"needed_levels", filters_needed_levels, METH_VARARGS, NULL},
+    {NULL},
 };
 
 static PyType_Slot slots[] = {

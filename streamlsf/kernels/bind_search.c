@@ -126,8 +126,9 @@ static PyObject *answer_all(Call *call, const Request *request, const float *uni
 
 static bool parse_rule(PyObject *tuple, Rule *rule) {
     Py_ssize_t max_buckets, min_passes, max_passes;
-    if (!PyArg_ParseTuple(tuple, "iffffnfnn", &rule->kind, &rule->level, &rule->margin, &rule->patience,
-                          &rule->tolerance, &max_buckets, &rule->bounds.threshold, &min_passes, &max_passes))
+    if (!PyArg_ParseTuple(tuple, "iffffnfnnf", &rule->kind, &rule->level, &rule->margin, &rule->patience,
+                          &rule->tolerance, &max_buckets, &rule->bounds.threshold, &min_passes, &max_passes,
+                          &rule->items))
         return false;
     rule->max_buckets = (size_t)max_buckets;
     rule->bounds.min_passes = (size_t)min_passes;

@@ -12,6 +12,8 @@ bool succeeded(Status status) {
     return status == OK;
 }
 
+bool valid_eta(Py_ssize_t eta) { return require(eta > 0 && eta <= MAX_ETA, "eta is out of range"); }
+
 bool valid_width(Py_ssize_t width) {
     return require(width > 0 && width <= MAX_WIDTH && width % PADDING == 0,
                    "the width is not a padded dimension");
@@ -43,6 +45,12 @@ bool borrow_vectors(Loans *loans, PyObject *object, size_t dim, const float **da
     if (!borrow(loans, object, sizeof(float), (const void **)data, &floats)) return false;
     *count = floats / dim;
     return require(floats % dim == 0, "the vectors are not of the index's dimension");
+}
+
+bool borrow_floats(Loans *loans, PyObject *object, size_t expected, const float **data) {
+    size_t count;
+    return borrow_vectors(loans, object, 1, data, &count) &&
+           require(count == expected, "an array is missized");
 }
 
 bool borrow_ends(Loans *loans, PyObject *object, size_t total, const int64_t **ends, size_t *count) {

@@ -19,6 +19,7 @@ bool borrow_span(Loans *, PyObject *, Span *);
 bool borrow_sorted(Loans *, PyObject *, Sorted *);
 /* Borrows rows of `dim` floats. */
 bool borrow_vectors(Loans *, PyObject *, size_t dim, const float **data, size_t *count);
+bool borrow_floats(Loans *, PyObject *, size_t expected, const float **data);
 /* Borrows `count` ascending ends within 0 .. total. */
 bool borrow_ends(Loans *, PyObject *, size_t total, const int64_t **ends, size_t *count);
 void return_loans(Loans *);
@@ -27,6 +28,7 @@ void return_loans(Loans *);
 bool require(bool condition, const char *message);
 /* Raises the status's error unless it is OK. */
 bool succeeded(Status);
+bool valid_eta(Py_ssize_t eta);
 bool valid_width(Py_ssize_t width);
 
 PyObject *new_bytes(size_t size, void *data_pointer);
@@ -40,6 +42,10 @@ typedef struct {
     PyObject_HEAD Filters filters;
     Loans loans;
 } FiltersObject;
+
+INLINE const Filters *filters_of(PyObject *self) { return &((FiltersObject *)self)->filters; }
+PyObject *filters_gather(PyObject *self, PyObject *args);
+PyObject *filters_needed_levels(PyObject *self, PyObject *args);
 
 typedef struct {
     PyObject_HEAD Pins pins;

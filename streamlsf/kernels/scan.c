@@ -36,10 +36,10 @@ static Status consider(Search *search, Survivor entry) {
     if (!(estimate + mul * search->fine_doubt >= search->keep)) return OK;
 
     uint64_t number = load_u64(entry.fine);
-    bool first;
-    if (shortlist_see(&search->shortlist, number, &first)) return NO_MEMORY;
+    Sighting *first;
+    if (shortlist_see(&search->shortlist, number, search->steps, &first)) return NO_MEMORY;
     if (!first || !is_visible(search, number)) return OK;
-    if (shortlist_add(&search->shortlist, (Candidate){number, estimate, mul})) return NO_MEMORY;
+    if (shortlist_add(&search->shortlist, first, estimate, mul)) return NO_MEMORY;
     if (estimate > search->bar) {
         size_t *find = buffer_extend(&search->finds, sizeof *find);
         if (!find) return NO_MEMORY;

@@ -4,6 +4,8 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "remoteness.h"
+
 static bool is_done(const Search *search) { return search->request->first && search->matches.size; }
 
 /* <q − mean, row>: a filter's score less what does not depend on the row's codes. */
@@ -32,17 +34,21 @@ static Status probe_newest(Search *search) {
     return status;
 }
 
-/* How unlikely the next fitted filter is to bring a better hit for its cost. It grows with the filter's
-   distance, against the distances of the k-th hit and of the best filter, and slowly with the effort so
-   far. A poor k-th hit lowers it: filters say little about such neighbours, and queries that are unlike
-   the stored items get the extra probes that they need. calibration.py sets the level. */
-static float remoteness(const Search *search, Ranked next) {
+static bool is_remote(const Search *search, Ranked next) {
+    const Rule *rule = &search->request->rule;
     const Ranked *best = search->probed.data;
-    float gain = search->filters->lift, to_filter = fmaxf(1 - next.score / gain, 1e-7f);
-    float to_hit = fmaxf(1 - search->bar, 1e-7f), to_best = fmaxf(1 - best->score / gain, to_hit / 2);
-    size_t effort = 100 * search->steps + (search->contents->eta == 1 ? search->entries : 0);
-    float closeness = fmaxf(search->bar, 0.05f);
-    return logf(to_filter * sqrtf(closeness / (to_hit * to_best))) + 0.1f * logf((float)effort);
+    Progress at = {
+        .best = best->score / search->filters->lift,
+        .next = next.score / search->filters->lift,
+        .kth = search->bar,
+        .hits = search->request->k,
+        .steps = search->steps,
+        .entries = search->contents->eta == 1 ? search->entries : 0,
+        .items = rule->items,
+    };
+    if (remoteness(at) < rule->level) return false; /* even with no loners, so they need no counting */
+    shortlist_count(&search->shortlist, search->bar, &at.hits, &at.loners);
+    return remoteness(at) >= rule->level;
 }
 
 static bool has_run_dry(const Search *search) {
@@ -69,7 +75,7 @@ static bool should_stop(Search *search, Chance *chance, Ranked next) {
     if (rule->kind == BY_THRESHOLD) return !(next.score >= rule->level);
     if (isinf(search->bar) || !search->steps) return false;
     if (!has_run_dry(search)) return false;
-    if (rule->kind == BY_REMOTENESS) return remoteness(search, next) >= rule->level;
+    if (rule->kind == BY_REMOTENESS) return is_remote(search, next);
     /* The k-th estimate may flatter the k-th hit by about its error. */
     const Candidate *some = search->shortlist.candidates.data;
     float error =

@@ -54,6 +54,7 @@ typedef struct {
     float patience, tolerance;
     size_t max_buckets;
     Bounds bounds;
+    float items; /* in the buckets, deleted or not */
 } Rule;
 
 typedef struct {

@@ -26,38 +26,58 @@ float best_kth(const Best *best, float otherwise) {
     return kth > otherwise ? kth : otherwise;
 }
 
-static uint64_t *slot_for(uint64_t *table, size_t mask, uint64_t key) {
+static Sighting *slot_for(Sighting *table, size_t mask, uint64_t key) {
     size_t at = scatter(key) & mask;
-    while (table[at] && table[at] != key) at = (at + 1) & mask;
+    while (table[at].key && table[at].key != key) at = (at + 1) & mask;
     return table + at;
 }
 
 static Status grow_seen(Shortlist *list) {
     size_t mask = list->seen ? 4 * list->seen_mask + 3 : 511;
-    uint64_t *table = calloc(mask + 1, sizeof *table);
+    Sighting *table = calloc(mask + 1, sizeof *table);
     if (!table) return NO_MEMORY;
     for (size_t i = 0; list->seen && i <= list->seen_mask; i++)
-        if (list->seen[i]) *slot_for(table, mask, list->seen[i]) = list->seen[i];
+        if (list->seen[i].key) *slot_for(table, mask, list->seen[i].key) = list->seen[i];
     free(list->seen);
     list->seen = table;
     list->seen_mask = mask;
     return OK;
 }
 
-Status shortlist_see(Shortlist *list, uint64_t number, bool *first) {
+static size_t candidate_count(const Shortlist *list) { return list->candidates.size / sizeof(Candidate); }
+
+Status shortlist_see(Shortlist *list, uint64_t number, size_t step, Sighting **first) {
     if (2 * list->seen_count >= list->seen_mask && grow_seen(list)) return NO_MEMORY;
-    uint64_t *slot = slot_for(list->seen, list->seen_mask, number + 1);
-    *first = !*slot;
-    *slot = number + 1;
-    list->seen_count += *first;
+    Sighting *slot = slot_for(list->seen, list->seen_mask, number + 1);
+    *first = slot->key ? NULL : slot;
+    if (*first) {
+        *slot = (Sighting){number + 1, (uint32_t)step, 0};
+        list->seen_count++;
+    } else if (slot->step != step && slot->candidate && slot->candidate <= candidate_count(list)) {
+        /* A rerank on the way empties the list, and the place may be another's by now. */
+        Candidate *candidate = (Candidate *)list->candidates.data + slot->candidate - 1;
+        candidate->met_again |= candidate->number == number;
+    }
     return OK;
 }
 
-Status shortlist_add(Shortlist *list, Candidate candidate) {
+Status shortlist_add(Shortlist *list, Sighting *sighting, float estimate, float mul) {
     Candidate *slot = buffer_extend(&list->candidates, sizeof *slot);
     if (!slot) return NO_MEMORY;
-    *slot = candidate;
-    return best_add(&list->best, candidate.estimate);
+    *slot = (Candidate){sighting->key - 1, estimate, mul, false};
+    sighting->candidate = (uint32_t)candidate_count(list);
+    return best_add(&list->best, estimate);
+}
+
+void shortlist_count(const Shortlist *list, float bar, size_t *hits, size_t *loners) {
+    const Candidate *candidates = list->candidates.data;
+    size_t reaching = 0, lone = 0;
+    for (size_t i = 0; i < candidate_count(list); i++) {
+        reaching += candidates[i].estimate >= bar;
+        lone += (candidates[i].estimate >= bar) & !candidates[i].met_again;
+    }
+    *hits = reaching;
+    *loners = lone;
 }
 
 void shortlist_free(Shortlist *list) {

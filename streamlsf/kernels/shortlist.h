@@ -17,18 +17,28 @@ float best_kth(const Best *, float otherwise);
 typedef struct {
     uint64_t number;
     float estimate, mul;
+    bool met_again;
 } Candidate;
+
+/* An item has an entry in several buckets. */
+typedef struct {
+    uint64_t key;       /* its number + 1 */
+    uint32_t step;      /* at which it was first met */
+    uint32_t candidate; /* its place among the candidates + 1, if it is one */
+} Sighting;
 
 typedef struct {
     Buffer candidates;
     Best best;
-    uint64_t *seen; /* open addressing; holds number + 1 */
+    Sighting *seen; /* open addressing */
     size_t seen_count, seen_mask;
 } Shortlist;
 
-/* Notes the number. `first` tells whether it is new: an item has an entry in several buckets. */
-Status shortlist_see(Shortlist *, uint64_t number, bool *first);
-Status shortlist_add(Shortlist *, Candidate);
+/* Notes a meeting with the item. `first` is set to NULL unless it is the first, and holds until the next. */
+Status shortlist_see(Shortlist *, uint64_t number, size_t step, Sighting **first);
+Status shortlist_add(Shortlist *, Sighting *, float estimate, float mul);
+/* Counts the candidates that reach the bar, and those of them that were met at one step only. */
+void shortlist_count(const Shortlist *, float bar, size_t *hits, size_t *loners);
 void shortlist_free(Shortlist *);
 
 #endif

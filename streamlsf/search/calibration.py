@@ -1,78 +1,60 @@
 """What recall each stopping level gives under fitted filters, worked out from trial queries.
 
-A query stops once its `remoteness` passes a level. Remoteness only grows as a query goes on, so a true
-neighbour is found at every level above the remoteness at which its first bucket comes up. The trials'
-exact neighbours and their signatures thus tell the recall at all levels at once.
+A query stops once its remoteness (kernels/remoteness.c) reaches a level. The kernel tells which level each
+true neighbour of a trial needs, and these give the recall at all levels at once.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamlsf.arrays import Floats, Offsets
+from streamlsf.arrays import Floats, Numbers
 
 KS = (1, 10, 100)
-BUCKET_EFFORT = 100  # what coming to one more filter costs, in entries
-EFFORT_WEIGHT = 0.1
 
-_LEVELS = np.linspace(-4, 8, 2401)
 _TARGETS = 1 - np.geomspace(1, 1e-4, 120)
 _STANDARD_ERRORS = 2.0  # of margin, for the trials being a sample
+# Queries may resemble just the old or just the new items. If age makes no difference, the worst of four
+# groups is worse than the whole by about those two standard errors, and so this costs little.
+_AGE_GROUPS = 4
+_LEAST_GROUP = 40
+_JUST_ABOVE = 1e-3
 
 
-def remoteness(
-    cosine: Floats, best_cosine: float, kth: Floats, effort: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    """Of the next filter. `remoteness` in search.c is the same, and says why."""
-    to_filter, to_hit = np.maximum(1 - cosine, 1e-7), np.maximum(1 - kth, 1e-7)
-    to_best = np.maximum(1 - best_cosine, to_hit / 2)
-    ratio = to_filter * np.sqrt(np.maximum(kth, 0.05) / (to_hit * to_best))
-    return np.log(ratio) + EFFORT_WEIGHT * np.log(effort)  # type: ignore[no-any-return]
+class Needs(NamedTuple):
+    """For each trial, the level that each of its k nearest needs, and which stored item it is, if any."""
+
+    levels: Floats
+    items: Numbers | None
 
 
-class Tally:
-    """For each k and trial, the level that each true neighbour needs."""
+def curves(needs: Sequence[Needs]) -> bytes:
+    """For each of KS, the level at which each target is safely reached."""
+    table = np.empty((len(KS), len(_TARGETS)), np.float32)
+    for row, (levels, items) in zip(table, needs, strict=True):
+        # Half a made-up miss among all trials keeps a spotless sample from claiming certainty.
+        row[:] = _levels_reaching(levels, _STANDARD_ERRORS, 0.5 * len(levels) / max(len(needs[0].levels), 1))
+        if items is not None and len(items) >= _AGE_GROUPS * _LEAST_GROUP:
+            for group in np.array_split(levels[np.argsort(items)], _AGE_GROUPS):
+                np.maximum(row, _levels_reaching(group, 0, 0), out=row)
+    return table.tobytes()
 
-    def __init__(self) -> None:
-        self._needed: dict[int, list[NDArray[np.float64]]] = {k: [] for k in KS}
 
-    def add(
-        self, similarities: Floats, steps: Offsets, cosines: Floats, efforts: NDArray[np.float64]
-    ) -> None:
-        """Counts one query.
-
-        Its neighbours come best first, each with the number of filters probed before the one that finds
-        it. `cosines` are its filters', best first, and `efforts` what it has spent before each.
-        """
-        if not (ks := [k for k in KS if k <= len(steps)]):
-            return
-        own = steps[: ks[-1]]
-        found_before = np.cumsum(steps < own[:, None], axis=1, dtype=np.int16)
-        # Until k of the known neighbours are found, the k-th hit is no better than the last of them.
-        kth = similarities.take((found_before < np.array(ks)[:, None, None]).sum(axis=2), mode="clip")
-        needed = np.where(own > 0, remoteness(cosines[own], cosines[0], kth, efforts[own]), -np.inf)
-        for k, levels in zip(ks, needed, strict=True):
-            self._needed[k].append(levels[:k])
-
-    def curves(self) -> bytes:
-        """For each k, the level at which each target is safely reached."""
-        levels = np.full((len(KS), len(_TARGETS)), np.inf, np.float32)
-        for row, (k, needed) in zip(levels, self._needed.items(), strict=True):
-            if trials := len(needed):
-                # Each neighbour found adds 1/k to a trial's recall, and the j-th (2j + 1)/k² to its square.
-                cells = np.searchsorted(_LEVELS, np.sort(needed).ravel(), "right")
-                total, squares = (
-                    np.bincount(cells, np.tile(gains, trials), len(_LEVELS) + 1).cumsum()[:-1]
-                    for gains in (np.full(k, 1 / k), (2 * np.arange(k) + 1) / k**2)
-                )
-                # Half a made-up miss keeps a spotless sample from claiming certainty.
-                error = np.sqrt(np.maximum(squares - total**2 / trials, 0) + 0.25)
-                safe = np.maximum.accumulate(total - _STANDARD_ERRORS * error) / trials
-                row[:] = np.append(_LEVELS, np.inf)[np.searchsorted(safe, _TARGETS)]
-        return levels.tobytes()
+def _levels_reaching(needed: Floats, standard_errors: float, made_up_miss: float) -> Floats:
+    trials, k = needed.shape
+    levels = np.sort(needed).ravel()
+    order, counts = np.argsort(levels, kind="stable"), np.arange(1, levels.size + 1)
+    # Each neighbour found adds 1/k to its trial's recall, and the j-th (2j + 1)/k² to the square of that.
+    totals, squares = counts / k, np.cumsum(2 * (order % k) + 1) / k**2
+    errors = np.sqrt(np.maximum(squares - totals**2 / trials, 0) + made_up_miss**2)
+    safe = np.maximum.accumulate(totals - standard_errors * errors) / trials
+    reaching = np.append(levels[order], np.float32(np.inf))[np.searchsorted(safe, _TARGETS)]
+    return np.maximum(reaching, -1e3) + np.float32(_JUST_ABOVE)  # finite, to be interpolated
 
 
 def level_for(curves: bytes, recall: float, k: float) -> float:

@@ -27,6 +27,7 @@ class Rule(NamedTuple):
     update_threshold: float = 0.0
     min_passes: int = 0
     max_passes: int = 0
+    items: float = 1.0
 
 
 def by_threshold(threshold: float) -> Rule:
@@ -53,9 +54,7 @@ def for_recall(state: State, recall: float, k: int | None, matches: int | None) 
     ks = calibration.KS if k is None else (k, k * thinning)
     level = max(calibration.level_for(generation.calibration, target, each) for each in ks)
     scanned = state.count + state.deleted_end - generation.deletes_folded
-    rule = rule._replace(
-        kind=_BY_REMOTENESS, level=level + calibration.EFFORT_WEIGHT * math.log(max(scanned, 1))
-    )
+    rule = rule._replace(kind=_BY_REMOTENESS, level=level, items=max(scanned, 1))
     if k is None or matches is not None or k * max(thinning / 1.5, 1) > calibration.KS[-1] or thinning > 2:
         # No trial was like this query, so it also has to see for itself that the finds have dried up.
         return rule._replace(patience=max((1 - recall) ** -0.4, 2.0), tolerance=1 - target)

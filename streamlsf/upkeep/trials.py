@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from streamlsf.arrays import Floats, distinct, is_in, lengths
+from streamlsf.arrays import Floats, distinct, is_in
 from streamlsf.filters.matrix import FilterMatrix, padded
 from streamlsf.search import calibration
 from streamlsf.storage import items, keys
@@ -64,7 +66,8 @@ def step(txn: Txn, environment: Environment, state: State, generation: Generatio
         generation.trial = [reader.start, stop]
         return False
     delete_prefix(txn, prefix)
-    generation.calibration, generation.trial = _tally(txn, state, generation, matrix, known).curves(), None
+    generation.calibration = calibration.curves(list(_needs(txn, state, generation, matrix, known)))
+    generation.trial = None
     generation.calibrated_changes, generation.calibrated_drift = state.changes, generation.drift
     generation.calibrated_items = state.count
     return True
@@ -86,34 +89,25 @@ def _new_trials(txn: Txn, state: State, generation: Generation) -> Neighbours:
     )
 
 
-def _tally(
+def _needs(
     txn: Txn, state: State, generation: Generation, matrix: FilterMatrix, known: Neighbours
-) -> calibration.Tally:
-    plan, table, tally = generation.plan, items.signatures(generation.number), calibration.Tally()
-    costs = np.full(plan.m, float(calibration.BUCKET_EFFORT))
-    for rows in table.read_all(txn, items.dead_numbers(txn, state)) if plan.eta == 1 else ():
-        costs += np.bincount(as_signatures(rows).filters, minlength=plan.m)
-    costs /= state.count  # so that the levels hold as the index grows
+) -> Iterator[calibration.Needs]:
+    plan, table = generation.plan, items.signatures(generation.number)
+    entries = np.zeros(plan.m, np.int64)
+    for group in table.read_all(txn, items.dead_numbers(txn, state)) if plan.eta == 1 else ():
+        entries += np.bincount(as_signatures(group).filters, minlength=plan.m)
 
-    # Each neighbour's filters in a row of their own. Filter m fills it up, and is never probed.
     signed = table.take(txn, distinct(known.numbers[known.numbers != NOBODY]))
-    signatures = as_signatures(signed)
-    sizes = lengths(signatures.ends)
-    filters = np.full((len(signed), max(sizes.max(initial=0), plan.eta)), plan.m)
-    filters[np.arange(filters.shape[1]) < sizes[:, None]] = signatures.filters
-
-    present, places = is_in(known.numbers, signed.numbers), signed.numbers.searchsorted(known.numbers)
-    for row, query in enumerate(known.queries):
-        mine = row, present[row]
-        cosines = np.frombuffer(matrix.kernel.scores(query), np.float32) / np.float32(matrix.lift)
-        # A neighbour is found with the η-th best of its filters, or by the full scan after the last of all.
-        its_filters = filters[places[mine]]
-        deciding = np.sort(np.where(its_filters < plan.m, cosines.take(its_filters, mode="clip"), -2))[
-            :, -plan.eta
-        ]
-        probed = np.flatnonzero(cosines >= deciding.min(initial=cosines.max()))
-        probed = probed[np.argsort(-cosines[probed])]
-        steps = np.minimum(np.searchsorted(-cosines[probed], -deciding), len(probed) - 1)
-        efforts = np.concatenate([[1.0], np.cumsum(costs[probed])])
-        tally.add(known.similarities[mine], steps, cosines[probed], efforts)
-    return tally
+    signatures, present = as_signatures(signed), is_in(known.numbers, signed.numbers)
+    order = np.argsort(~present, axis=1, kind="stable")  # a sweep may have taken some neighbours since
+    rows = np.take_along_axis(np.where(present, signed.numbers.searchsorted(known.numbers), -1), order, 1)
+    similarities = np.take_along_axis(known.similarities, order, 1)
+    for k in calibration.KS:
+        able, levels = present.sum(axis=1) >= k, b""
+        if able.any():
+            neighbours = rows[able], similarities[able], signatures.filters, signatures.ends
+            levels = matrix.kernel.needed_levels(
+                known.queries[able], *neighbours, entries, state.count, plan.eta, k
+            )
+        own = None if known.own[0] == NOBODY else known.own[able]
+        yield calibration.Needs(np.frombuffer(levels, np.float32).reshape(-1, k), own)
