@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 from numpy.typing import NDArray
@@ -130,6 +131,7 @@ class Searcher:
         rule: tuple[Any, ...],
         allowed: Bytes | None,
         first: bool = False,
+        announce: Callable[[int, bytes], None] | None = None,
         /,
     ) -> list[Any]:
         """For each query (numbers, similarities, tails, work, satisfied, exhausted)."""

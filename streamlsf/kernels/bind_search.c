@@ -1,5 +1,6 @@
 /* The Searcher type. Queries run without the GIL, and take it only to fetch what is not shelved or pinned. */
 #include "binding.h"
+#include "disk.h"
 
 typedef struct {
     PyObject_HEAD PyObject *arguments; /* keeps the filters, shelf and pins alive */
@@ -13,6 +14,7 @@ typedef struct {
 typedef struct {
     SearcherObject *searcher;
     PyObject *fetcher, *bucket_method, *chunk_method, *block_method;
+    PyObject *announce; /* or None */
     PyThreadState *released;
     Loans loans;
     Buffer loose;
@@ -70,6 +72,16 @@ static Status source_block(void *context, uint64_t number, Span *bytes) {
     return hold(call, fetch(call, &call->block_method, "block", number), bytes);
 }
 
+static Status source_announce(void *context, Table table, const uint64_t *numbers, size_t count) {
+    Call *call = context;
+    take_gil(call);
+    PyObject *result = PyObject_CallFunction(call->announce, "iy#", (int)table, (const char *)numbers,
+                                             (Py_ssize_t)(8 * count));
+    Py_XDECREF(result);
+    release_gil(call);
+    return result ? OK : CALLBACK_FAILED;
+}
+
 static PyObject *describe_matches(const Search *search) {
     const Match *matches = search->matches.data;
     size_t count = search->matches.size / sizeof(Match), tail_bytes = 0;
@@ -99,8 +111,11 @@ static void end_query(Call *call) {
 
 static PyObject *answer(Call *call, const Request *request, Router *router, size_t point, const float *unit) {
     Source source = {call, source_bucket, source_shelved, source_chunk, source_block};
+    if (call->announce != Py_None && disk_is_busy()) source.announce = source_announce;
+    double started = seconds_now();
     Search search = {&call->searcher->contents, &source, request, call->searcher->filters, .unit = unit};
     Status status = search_run(&search, router, point);
+    disk_note_query(started);
     take_gil(call);
     PyObject *result = succeeded(status) ? describe_matches(&search) : NULL;
     search_free(&search);
@@ -137,13 +152,13 @@ static bool parse_rule(PyObject *tuple, Rule *rule) {
 }
 
 static PyObject *searcher_search(PyObject *self, PyObject *args) {
-    Call call = {(SearcherObject *)self};
+    Call call = {(SearcherObject *)self, .announce = Py_None};
     Request request = {0};
     PyObject *queries, *rule, *allowed_object, *answers = NULL;
     Py_ssize_t k;
     int first = 0;
-    if (!PyArg_ParseTuple(args, "OOnfO!O|p", &call.fetcher, &queries, &k, &request.floor, &PyTuple_Type,
-                          &rule, &allowed_object, &first) ||
+    if (!PyArg_ParseTuple(args, "OOnfO!O|pO", &call.fetcher, &queries, &k, &request.floor, &PyTuple_Type,
+                          &rule, &allowed_object, &first, &call.announce) ||
         !require(k > 0, "k must be positive") || !parse_rule(rule, &request.rule))
         return NULL;
     Loans loans = {0};
@@ -201,6 +216,7 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
         return NULL;
     SearcherObject *self = (SearcherObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
+    disk_look(); /* so that the first query after opening knows */
     self->arguments = Py_NewRef(args);
     self->filters = &((FiltersObject *)filters)->filters;
     self->buckets = (ShelfObject *)buckets;

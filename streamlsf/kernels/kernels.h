@@ -83,6 +83,7 @@ typedef struct {
     void (*prepare)(const Filters *, const float *unit, Point *, float *scratch);
     void (*score)(const Filters *, const Point *, size_t count, float *scores);
     void (*maxima)(const float *values, size_t groups, float *maxima);
+    uint64_t (*reaching)(const float *values, const float *bars); /* a bit for each of PADDING */
     void (*encode)(const Filters *, const Point *, const uint32_t *subset, size_t eta, uint8_t *entry,
                    float *scratch);
     void (*tabulate)(const Point *, size_t width, uint8_t *tables, Sieve *, float *scratch);

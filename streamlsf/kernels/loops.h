@@ -225,6 +225,16 @@ INLINE size_t list_survivors(const Page *page, size_t first, uint32_t passed, ui
 }
 
 /* The table of these loops and of those that the including file defines. */
-#define OPS_NAMED(path) \
-    {.name = path, .rotate = rotate, .prepare = prepare, .score = score, .maxima = maxima, .encode = encode, \
-     .tabulate = tabulate, .sift = sift, .fine_dot = fine_dot, .cosine = cosine, .crc32c = crc32c}
+#define OPS_NAMED(path)    \
+    {.name = path,         \
+     .rotate = rotate,     \
+     .prepare = prepare,   \
+     .score = score,       \
+     .maxima = maxima,     \
+     .encode = encode,     \
+     .tabulate = tabulate, \
+     .sift = sift,         \
+     .fine_dot = fine_dot, \
+     .cosine = cosine,     \
+     .crc32c = crc32c,     \
+     .reaching = reaching}

@@ -22,12 +22,6 @@ static void offer(const Neighbours *known, size_t query, uint64_t number, float 
     numbers[at] = number;
 }
 
-static bool any_reaches(const float *scores, const float *bars) {
-    int reached = 0;
-    for (size_t i = 0; i < PADDING; i++) reached |= scores[i] >= bars[i];
-    return reached;
-}
-
 Status gather_neighbours(const Filters *filters, const Neighbours *known, const float *units,
                          const uint64_t *numbers, size_t count) {
     Router router;
@@ -38,9 +32,9 @@ Status gather_neighbours(const Filters *filters, const Neighbours *known, const 
     for (size_t row = 0; row < count && !status; row++) {
         const float *unit = units + row * filters->dim, *scores = router_row(&router, units, row, count);
         for (size_t first = 0; first < filters->m; first += PADDING) {
-            if (!any_reaches(scores + first, bars + first)) continue;
-            for (size_t q = first; q < first + PADDING && q < filters->m; q++) {
-                if (scores[q] < bars[q]) continue;
+            for (uint64_t left = ops->reaching(scores + first, bars + first); left; left &= left - 1) {
+                size_t q = first + (size_t)__builtin_ctzll(left);
+                if (q >= filters->m) break;
                 offer(known, q, numbers[row],
                       ops->cosine((const uint8_t *)unit, false, known->queries + q * filters->dim,
                                   filters->dim));

@@ -83,6 +83,14 @@ static float cosine(const uint8_t *stored, bool half, const float *query, size_t
     return finish_cosine(lanes, squares, half);
 }
 
+static uint64_t reaching(const float *values, const float *bars) {
+    int any = 0;
+    for (size_t i = 0; i < PADDING; i++) any |= values[i] >= bars[i];
+    uint64_t bits = 0;
+    for (size_t i = 0; any && i < PADDING; i++) bits |= (uint64_t)(values[i] >= bars[i]) << i;
+    return bits;
+}
+
 static uint32_t crc_tables[8][256];
 
 void portable_init(void) {

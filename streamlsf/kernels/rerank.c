@@ -81,10 +81,20 @@ static size_t sort_candidates(Search *search, Candidate *candidates) {
     return count;
 }
 
+/* From `stop` on, the rest of the k best and a few that may be needed too. Moves `stop` past them. */
+static Status announce_rows(Search *search, const Candidate *candidates, size_t count, size_t *stop) {
+    uint64_t numbers[4 * RERANK_BATCH];
+    size_t wanted = (*stop < search->request->k ? search->request->k - *stop : 0), listed = 0;
+    wanted = wanted < 3 * RERANK_BATCH ? wanted + RERANK_BATCH / 2 : 4 * RERANK_BATCH;
+    for (; *stop < count && listed < wanted; ++*stop)
+        if (may_matter(search, candidates + *stop)) numbers[listed++] = candidates[*stop].number;
+    return listed ? search->source->announce(search->source->context, BLOCKS, numbers, listed) : OK;
+}
+
 Status rerank(Search *search) {
     const Request *request = search->request;
     Candidate *candidates = search->shortlist.candidates.data;
-    size_t count = sort_candidates(search, candidates), located = 0, twins = 0;
+    size_t count = sort_candidates(search, candidates), located = 0, twins = 0, announced = 0;
     Best best = {.k = request->k};
     Row rows[RERANK_BATCH];
     Status status = OK;
@@ -99,8 +109,13 @@ Status rerank(Search *search) {
         bool twin = i && candidates[i].estimate == candidates[i - 1].estimate &&
                     candidates[i].mul == candidates[i - 1].mul;
         twins = twin ? twins + 1 : 0;
-        if (twins < request->k && may_matter(search, candidates + i))
-            status = locate(search, candidates[i].number, rows + located++);
+        if (twins < request->k && may_matter(search, candidates + i)) {
+            if (search->source->announce && i >= announced) {
+                announced = i;
+                status = announce_rows(search, candidates, count, &announced);
+            }
+            if (!status) status = locate(search, candidates[i].number, rows + located++);
+        }
         /* The first k are needed anyway, so their vectors can be on their way together. */
         if (located < RERANK_BATCH && i + 1 < request->k && i + 1 < count) continue;
         for (size_t j = 0; j < located && !status; j++) status = score_row(search, rows + j, &best);

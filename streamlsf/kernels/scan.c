@@ -147,6 +147,24 @@ static Status scan_log(Search *search, uint64_t name) {
     return status;
 }
 
+Status announce_bucket(Search *search, uint64_t name) {
+    enum { MOST_CHUNKS = 256 };
+    const Source *source = search->source;
+    if (!source->announce) return OK;
+    uint64_t chunks[MOST_CHUNKS];
+    size_t count = 0;
+    for (size_t r = 0; r < search->contents->log_runs; r++) {
+        const LogRun *run = search->contents->log + r;
+        size_t at = lower_bound(run->buckets, name);
+        for (; at < run->buckets.count && run->buckets.values[at] == name && count < MOST_CHUNKS; at++) {
+            chunks[count] = run->positions[at] / search->contents->chunk_rows;
+            count += !count || chunks[count] != chunks[count - 1];
+        }
+    }
+    Status status = source->announce(source->context, BUCKETS, &name, 1);
+    return status || !count ? status : source->announce(source->context, CHUNKS, chunks, count);
+}
+
 Status scan_bucket(Search *search, uint64_t name) {
     const Spans *pages;
     Status status = search->source->bucket(search->source->context, name, &pages);

@@ -28,7 +28,9 @@ static Status probe_newest(Search *search) {
             subset[i + 1] = probed[chosen[i]].filter;
             search->anchor += along_row(search, probed[chosen[i]]);
         }
-        status = scan_bucket(search, bucket_name(subset, others + 1, search->filters->m));
+        uint64_t name = bucket_name(subset, others + 1, search->filters->m);
+        if (others) status = announce_bucket(search, name); /* a lone filter's was, a step ago */
+        if (!status) status = scan_bucket(search, name);
         if (!status && search->request->first && search->shortlist.candidates.size) status = rerank(search);
     }
     return status;
@@ -109,7 +111,10 @@ Status search_run(Search *search, Router *router, size_t point) {
         more = ranking_next(&ranking, &following);
         bool known = more && search->contents->eta == 1;
         search->upcoming = known ? search->source->shelved(search->source->context, following.filter) : NULL;
-        Status status = probe_newest(search);
+        Status status = OK;
+        if (!search->steps && search->contents->eta == 1) status = announce_bucket(search, next.filter);
+        if (!status && known) status = announce_bucket(search, following.filter);
+        if (!status) status = probe_newest(search);
         if (status) return status;
     }
     search->satisfied |= is_done(search);

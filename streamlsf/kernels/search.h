@@ -34,12 +34,16 @@ typedef struct {
     Sorted hidden[MAX_RUNS];
 } Contents;
 
+typedef enum { BUCKETS, CHUNKS, BLOCKS } Table;
+
 typedef struct {
     void *context;
     Status (*bucket)(void *, uint64_t name, const Spans **);
     const Spans *(*shelved)(void *, uint64_t name); /* the bucket, if it needs no fetching */
     Status (*chunk)(void *, uint64_t number, Span *);
     Status (*block)(void *, uint64_t number, Span *);
+    /* Says what will be asked for soon. NULL while it is likely to be in memory. */
+    Status (*announce)(void *, Table, const uint64_t *numbers, size_t count);
 } Source;
 
 typedef enum { BY_THRESHOLD, BY_CHANCE, BY_REMOTENESS } RuleKind;
@@ -101,6 +105,7 @@ Status search_run(Search *, Router *, size_t point);
 void search_free(Search *);
 
 void set_bar(Search *, float bar);
+Status announce_bucket(Search *, uint64_t name);
 Status scan_bucket(Search *, uint64_t name);
 Status rerank(Search *);
 

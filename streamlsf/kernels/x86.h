@@ -36,6 +36,15 @@ static float cosine(const uint8_t *stored, bool half, const float *query, size_t
     return finish_cosine(lanes, squares, half);
 }
 
+static uint64_t reaching(const float *values, const float *bars) {
+    uint64_t bits = 0;
+    for (size_t i = 0; i < PADDING; i += 8) {
+        __m256 reached = _mm256_cmp_ps(_mm256_loadu_ps(values + i), _mm256_loadu_ps(bars + i), _CMP_GE_OQ);
+        bits |= (uint64_t)_mm256_movemask_ps(reached) << i;
+    }
+    return bits;
+}
+
 INLINE int32_t add_integers(__m256i sums) {
     __m128i half = _mm_add_epi32(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
     half = _mm_add_epi32(half, _mm_shuffle_epi32(half, 0x4E));

@@ -18,6 +18,7 @@ from streamlsf.search import exact, stopping, where
 from streamlsf.search.subsets import SubsetFetcher, subset_for
 from streamlsf.search.view import View
 from streamlsf.storage import items
+from streamlsf.storage.announcing import Announcer
 from streamlsf.storage.buckets import Fetcher
 from streamlsf.storage.values import Txn
 
@@ -59,27 +60,30 @@ def _probe(
     prober, plan = view.prober(txn), view.state.serving.plan
     searcher, covers_all = prober.searcher, plan.min_passes >= plan.eta
     fetcher: native.Fetcher = Fetcher(txn, prober.buckets)
+    announce: Announcer | None = prober.announcer
     if threshold is not None:
         rule = stopping.by_threshold(threshold)
     elif chosen is None or allowed is None:
         rule = _rule(view, request, None)
     elif subset := subset_for(txn, view, chosen.key, allowed, 1 if isinstance(units, bytes) else len(units)):
         searcher, fetcher, covers_all = subset.searcher(prober), SubsetFetcher(subset, fetcher), True
-        rule = stopping.every_bucket(recall)
+        rule, announce = stopping.every_bucket(recall), None
     elif len(allowed) * _ENTRIES_PER_FETCH < view.state.count * 2 or len(allowed) <= k:
         return None
     else:
         rule = _rule(view, request, len(allowed))
 
     if threads == 1 or len(units) <= _QUERIES_PER_TASK:
-        answers = searcher.search(fetcher, units, k, floor, rule, allowed, first)
+        answers = searcher.search(fetcher, units, k, floor, rule, allowed, first, announce)
     else:
         shared = _SharedFetcher(fetcher)
         tasks = [
             units[start : start + _QUERIES_PER_TASK] for start in range(0, len(units), _QUERIES_PER_TASK)
         ]
         answers = _in_threads(
-            lambda task: searcher.search(shared, task, k, floor, rule, allowed), tasks, threads
+            lambda task: searcher.search(shared, task, k, floor, rule, allowed, False, announce),
+            tasks,
+            threads,
         )
     for row, (_, _, _, _, satisfied, exhausted) in enumerate(answers):
         if satisfied or (exhausted and (covers_all or threshold is not None)):

@@ -10,7 +10,9 @@ from streamlsf.arrays import Numbers, joined
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.kernels import native
 from streamlsf.storage import items
+from streamlsf.storage.announcing import Announcer
 from streamlsf.storage.buckets import Buckets
+from streamlsf.storage.environment import Environment
 from streamlsf.storage.state import State
 from streamlsf.storage.values import Txn
 
@@ -27,9 +29,9 @@ class Prober:
     """
 
     def __init__(
-        self, txn: Txn, state: State, matrix: FilterMatrix, lmdb_page_bytes: int, earlier: Prober | None
+        self, txn: Txn, state: State, matrix: FilterMatrix, environment: Environment, earlier: Prober | None
     ) -> None:
-        self._state, serving, stays_put = state, state.serving, lmdb_page_bytes // 2
+        self._state, serving, stays_put = state, state.serving, environment.page_bytes // 2
         same_records = earlier and earlier._state.records_epoch == state.records_epoch
         pins = earlier.records[0] if earlier and same_records else native.Pins(stays_put)
         rows_per_block = items.records(state).block_bytes // (state.vector_bytes + 32)
@@ -42,6 +44,7 @@ class Prober:
         if earlier and earlier._state.serving.number != serving.number:
             earlier = None
         self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving.number, state.dim)
+        self.announcer = Announcer(environment.path, self.buckets)
 
         if (
             earlier
@@ -69,10 +72,12 @@ class Prober:
         serving = self._state.serving
         self._chunks: native.Pins = earlier._chunks if earlier else native.Pins(stays_put)
         start = earlier._state.serving.log_end if earlier else serving.log_start
+        self.announcer.rows_of(self.buckets.log_buckets, start, serving.log_end)
         names = self.buckets.log_buckets.read_numbers(txn, start, serving.log_end)
         positions = np.arange(start, serving.log_end, dtype=np.uint64)
         self._log: list[tuple[Numbers, ...]] = _with_run(earlier._log if earlier else [], (names, positions))
         start = earlier._state.deleted_end if earlier else serving.deletes_folded
+        self.announcer.rows_of(items.DELETED, start, self._state.deleted_end)
         deleted = items.DELETED.read_numbers(txn, start, self._state.deleted_end)
         self._hidden: list[tuple[Numbers, ...]] = _with_run(earlier._hidden if earlier else [], (deleted,))
 

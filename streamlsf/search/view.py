@@ -25,13 +25,8 @@ class View:
     def prober(self, txn: Txn) -> Prober:
         if self._prober is None:
             cache = {} if self.commit is None else self.environment.cache
-            self._prober = cache["prober"] = Prober(
-                txn,
-                self.state,
-                self.matrix,
-                self.environment.page_bytes,
-                cache.get("prober"),
-            )
+            earlier = cache.get("prober")
+            self._prober = cache["prober"] = Prober(txn, self.state, self.matrix, self.environment, earlier)
         return self._prober
 
     def dead(self, txn: Txn) -> Numbers:
