@@ -21,6 +21,17 @@ static float dot(const float *a, const float *b, size_t width) {
     return ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]));
 }
 
+/* In explicit vectors, as GCC leaves the plain loop scalar here. `out` may be `a`. */
+INLINE void subtract(const float *a, float factor, const float *b, float *out, size_t width) {
+    HalfLanes x, y;
+    for (size_t i = 0; i < width; i += LANES / 2) {
+        memcpy(&x, a + i, sizeof x);
+        memcpy(&y, b + i, sizeof y);
+        x -= factor * y;
+        memcpy(out + i, &x, sizeof x);
+    }
+}
+
 INLINE float clamp(float value, float low, float high) {
     value = value > low ? value : low; /* also turns NaN into `low` */
     return value < high ? value : high;
@@ -83,7 +94,7 @@ static void prepare(const Filters *filters, const float *unit, Point *point, flo
     int8_t *restrict bytes = point->bytes;
     rotate(filters, unit, centred, scratch);
     point->along_mean = dot(centred, filters->mean, width);
-    for (size_t i = 0; i < width; i++) centred[i] -= filters->mean[i];
+    subtract(centred, 1, filters->mean, centred, width);
     point->norm = sqrtf(dot(centred, centred, width));
     point->step = clamp(largest_magnitude(centred, width), 1e-20f, 1e20f) / 127;
     float inverse = 1 / point->step;
@@ -158,7 +169,7 @@ static void encode(const Filters *filters, const Point *point, const uint32_t *s
 
     float along_anchor = dot(point->centred, anchor, width), anchor_energy = dot(anchor, anchor, width);
     float alpha = store_bf16(entry, ratio(along_anchor, anchor_energy), false);
-    for (size_t i = 0; i < width; i++) residual[i] = point->centred[i] - alpha * anchor[i];
+    subtract(point->centred, alpha, anchor, residual, width);
     float energy = dot(residual, residual, width);
     float inverse_step = ratio(1, FINE_STEP * sqrtf(energy / (float)width));
     quantise(residual, inverse_step, width, levels, signs);
