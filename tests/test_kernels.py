@@ -210,6 +210,27 @@ def test_gathered_neighbours_are_the_exact_ones(dim):
     assert np.allclose(known.similarities, -np.sort(-table)[:, :6], atol=1e-5)
 
 
+@pytest.mark.parametrize(("eta", "k"), [(1, 1), (1, 5), (2, 5)])
+def test_needed_levels_match(eta, k):
+    matrix, queries, rng = make_matrix(100, "fitted"), uniform(6, 100, 1), np.random.default_rng(k)
+    signatures = [rng.choice(70, size, replace=False).astype(np.uint32) for size in rng.integers(0, 9, 40)]
+    rows = np.array([rng.permutation(40)[:12] for _ in queries])
+    rows[0, 7:] = -1
+    similarities, entries = -np.sort(-rng.random(rows.shape, np.float32)), rng.integers(0, 500, 70)
+    packed = np.concatenate(signatures), np.cumsum([len(signature) for signature in signatures])
+    levels = matrix.kernel.needed_levels(queries, rows, similarities, *packed, entries, 900, eta, k)
+    cosines = twins.scores(matrix, queries) / matrix.lift
+    for query, found in enumerate(np.frombuffer(levels, np.float32).reshape(-1, k)):
+        theirs = [signatures[row] for row in rows[query] if row >= 0]
+        known = similarities[query, : len(theirs)]
+        expected = twins.needed_levels(cosines[query], known, theirs, entries, 900, eta, k)
+        assert np.allclose(found, expected, atol=1e-3)
+    for wrong in (40, -1):
+        rows[1, 0] = wrong
+        with pytest.raises(ValueError, match="out of range"):
+            matrix.kernel.needed_levels(queries, rows, similarities, *packed, entries, 900, eta, k)
+
+
 def test_checksum_is_crc32c():
     assert native.checksum(b"123456789") == 0xE3069283
     data = np.random.default_rng(0).bytes(20_000)

@@ -8,6 +8,7 @@ from data import at_angle, clustered, fill, recall, uniform
 
 import streamlsf
 from streamlsf import Plan, theory
+from streamlsf.search import calibration
 
 VECTORS, QUERIES = (
     clustered(20_000, 48, centres=300, noise=1.2),
@@ -67,6 +68,37 @@ def test_calibrating_on_unusual_queries_brings_them_to_the_target(path):
         assert 0.79 <= after < 0.88 and after != before
         fill(index, VECTORS[8000:], start=8000)  # later generations keep to those queries
         assert 0.79 <= index.evaluate(unusual[1000:], recall=0.8).recall < 0.9
+
+
+@pytest.mark.parametrize(("k", "deleted"), [(10, 0), (10, 500), (20, 0), (100, 0)])
+def test_a_high_target_needs_no_full_scan(path, k, deleted):
+    vectors, queries = (clustered(count, 48, seed, noise=0.6) for seed, count in enumerate((12_000, 300)))
+    with streamlsf.open(path, 48) as index:
+        fill(index, vectors, batch=12_000)
+        index.delete(range(12_000 - deleted, 12_000))
+        answers = index.search_many(queries, k, recall=0.995)
+        assert recall(answers, queries, vectors[: 12_000 - deleted], k) >= 0.992
+        assert np.mean([hits.stats.buckets for hits in answers]) < index.plan.m / 2
+
+
+@pytest.mark.parametrize("hard_first", [False, True])
+def test_queries_like_only_the_old_or_the_new_items_get_the_target(path, hard_first):
+    easy, hard, queries = clustered(15_000, 48, noise=0.5), uniform(5000, 48, 1), uniform(500, 48, 2)
+    vectors = np.concatenate([hard, easy] if hard_first else [easy, hard])
+    with streamlsf.open(path, 48) as index:
+        fill(index, vectors, batch=20_000)
+        assert recall(index.search_many(queries, recall=0.9), queries, vectors, 10) >= 0.9
+
+
+def test_levels_follow_the_trials():
+    rng = np.random.default_rng(0)
+    needs = [calibration.Needs(rng.random((1000, k), np.float32), None) for k in calibration.KS]
+    needs[0].levels[:800] = -np.inf  # found in the first bucket
+    curves = calibration.curves(needs)
+    assert 0.9 < calibration.level_for(curves, 0.9, 10) < 0.91
+    assert 0 <= calibration.level_for(curves, 0.5, 1) < calibration.level_for(curves, 0.5, 3) < 0.3
+    assert calibration.level_for(curves, 0.998, 100) < 1.01
+    assert calibration.level_for(curves, 0.9995, 10) == math.inf
 
 
 PLANS = [

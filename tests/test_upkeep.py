@@ -1,10 +1,13 @@
+import os
+import time
+
 import numpy as np
 import pytest
 from data import clustered, fill, recall
 
 import streamlsf
 from streamlsf import Plan
-from streamlsf.upkeep import commits, fold, generations, trials
+from streamlsf.upkeep import commits, fold, generations, replanning, trials
 
 DIM = 24
 QUERIES = clustered(200, DIM, 99)
@@ -54,6 +57,21 @@ def test_drift_at_constant_size_brings_new_filters(path):
             index.upsert(range(start, start + 1000), drifted[start : start + 1000])
         assert index.stats().generation > first
         assert recall(index.search_many(queries), queries, drifted, 10) >= 0.94
+
+
+def test_mild_drift_is_borne_by_a_busy_writer_but_not_for_long(path, monkeypatch):
+    monkeypatch.setattr(replanning, "changes_before_following_drift", lambda count: 0.1 * count)
+    with streamlsf.open(path, DIM) as index:
+        fill(index, clustered(12_000, DIM), batch=12_000)
+        first = index.stats().generation
+        index.insert(range(12_000, 13_000), clustered(1000, DIM, layout=1))
+        index.insert(range(13_000, 13_500), clustered(500, DIM, 1))
+        assert index.stats().generation == first and index.stats().upkeep is None
+        an_hour_ago = time.time() - 3600
+        os.utime(path / f"filters-{first}.bin", (an_hour_ago, an_hour_ago))
+        for number in range(13_500, 13_510):
+            index.insert([number], clustered(1, DIM, number))
+        assert index.stats().generation == first + 1
 
 
 def test_churn_without_drift_keeps_its_filters_and_its_size(path):

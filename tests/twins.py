@@ -164,3 +164,25 @@ def cosines(stored, unit):
     return np.clip(
         products / np.sqrt(lane_sum(values * values)) if stored.dtype == np.float16 else products, -1, 1
     )
+
+
+def remoteness(best, following, kth, loneliness, effort):
+    to_filter, to_hit = max(1 - following, 1e-7), max(1 - kth, 1e-7)
+    fall = max(np.log(to_filter / max(1 - best, to_hit / 2)), 0) + 0.1
+    return np.log(
+        fall**0.75 * (to_filter / to_hit) ** 0.5 * max(kth, 0.05) ** 1.5 * (effort / loneliness) ** 0.25
+    )
+
+
+def needed_levels(cosines, similarities, signatures, entries, items, eta, k):
+    """Walks one query through every filter."""
+    order, levels, peak = np.argsort(-cosines), np.full(k, -np.inf), -np.inf
+    for steps in range(1, len(order)):
+        shared = np.array([np.isin(signature, order[:steps]).sum() for signature in signatures])
+        hits = np.flatnonzero(shared >= eta)[:k]
+        kth = similarities[hits[-1] if len(hits) == k else -1]
+        loneliness = (np.count_nonzero(shared[hits] == eta) + 0.5) / k
+        effort = (100 * steps + entries[order[:steps]].sum()) / items
+        peak = max(peak, remoteness(cosines[order[0]], cosines[order[steps]], kth, loneliness, effort))
+        levels[shared[:k] < eta] = peak
+    return levels

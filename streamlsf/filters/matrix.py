@@ -13,6 +13,7 @@ from streamlsf.arrays import Floats, Numbers, Octets, Offsets, lengths
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters.plan import Plan
 from streamlsf.kernels import native
+from streamlsf.theory.tensoring import most_passes
 
 ROTATION_ROUNDS = 3
 _PADDING, _TILE_ROWS = 64, 16
@@ -77,8 +78,9 @@ class FilterMatrix:
 
     def sign(self, units: Floats, plan: Plan) -> tuple[Signatures, Floats]:
         """The vectors' signatures and best scores."""
-        most = min(plan.max_passes or plan.m, plan.m)
-        filters, ends, best = self.kernel.sign(units, plan.update_threshold, plan.min_passes, most)
+        filters, ends, best = self.kernel.sign(
+            units, plan.update_threshold, plan.min_passes, most_passes(plan)
+        )
         signatures = Signatures(np.frombuffer(filters, np.uint32), np.frombuffer(ends, np.int64))
         if len(too_many := np.flatnonzero(signatures.copies(plan.eta) > limits.MAX_COPIES)):
             raise InvalidInputError(

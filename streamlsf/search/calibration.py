@@ -42,7 +42,9 @@ def curves(needs: Sequence[Needs]) -> bytes:
         if items is not None and len(items) >= _AGE_GROUPS * _LEAST_GROUP:
             for group in np.array_split(levels[np.argsort(items)], _AGE_GROUPS):
                 np.maximum(row, _levels_reaching(group, 0, 0), out=row)
-    return table.tobytes()
+    # Where the first bucket alone is enough, any level will do. A finite one can be interpolated.
+    lowest = min(levels.min(initial=0, where=np.isfinite(levels)) for levels, _ in needs)
+    return (np.maximum(table, lowest) + np.float32(_JUST_ABOVE)).tobytes()
 
 
 def _levels_reaching(needed: Floats, standard_errors: float, made_up_miss: float) -> Floats:
@@ -53,8 +55,7 @@ def _levels_reaching(needed: Floats, standard_errors: float, made_up_miss: float
     totals, squares = counts / k, np.cumsum(2 * (order % k) + 1) / k**2
     errors = np.sqrt(np.maximum(squares - totals**2 / trials, 0) + made_up_miss**2)
     safe = np.maximum.accumulate(totals - standard_errors * errors) / trials
-    reaching = np.append(levels[order], np.float32(np.inf))[np.searchsorted(safe, _TARGETS)]
-    return np.maximum(reaching, -1e3) + np.float32(_JUST_ABOVE)  # finite, to be interpolated
+    return np.append(levels[order], np.float32(np.inf))[np.searchsorted(safe, _TARGETS)]
 
 
 def level_for(curves: bytes, recall: float, k: float) -> float:

@@ -9,9 +9,12 @@ from typing import NamedTuple
 from streamlsf import limits
 from streamlsf.search import calibration
 from streamlsf.storage.state import State
+from streamlsf.theory.tensoring import most_passes
 
 _BY_THRESHOLD, _BY_CHANCE, _BY_REMOTENESS = range(3)
 _CODES_SHARE = 0.15  # of the allowed misses, set aside for neighbours that a code underestimates
+# Real queries are seldom quite like the stored items that calibrate fitted filters, and mostly harder.
+_UNLIKE_SHARE = 0.15
 _SURE_MARGIN = 4.0  # standard errors at which the codes miss next to nothing
 
 
@@ -44,15 +47,15 @@ def for_recall(state: State, recall: float, k: int | None, matches: int | None) 
     plan, target = generation.plan, 1 - (1 - recall) * (1 - _CODES_SHARE)
     rule = Rule(_BY_CHANCE, target, _guaranteed_margin(recall), max_buckets=_worth_probing(state))
     if plan.filters == "gaussian":
-        most = min(plan.max_passes or plan.m, plan.m)
         return rule._replace(
-            update_threshold=plan.update_threshold, min_passes=plan.min_passes, max_passes=most
+            update_threshold=plan.update_threshold, min_passes=plan.min_passes, max_passes=most_passes(plan)
         )
 
     # The k best of a tenth of the calibrated items lie as far away as the 10·k best of them all.
     thinning = max(generation.calibrated_items / max(state.count if matches is None else matches, 1), 1)
     ks = calibration.KS if k is None else (k, k * thinning)
-    level = max(calibration.level_for(generation.calibration, target, each) for each in ks)
+    aim = target + (1 - recall) * _UNLIKE_SHARE
+    level = max(calibration.level_for(generation.calibration, aim, each) for each in ks)
     scanned = state.count + state.deleted_end - generation.deletes_folded
     rule = rule._replace(kind=_BY_REMOTENESS, level=level, items=max(scanned, 1))
     if k is None or matches is not None or k * max(thinning / 1.5, 1) > calibration.KS[-1] or thinning > 2:

@@ -14,6 +14,11 @@ _GROWTH, _SHRINKAGE = 3.0, 4.0
 _GROWTH_WHEN_ASKED = 1.5
 _HEADROOM = 1.5  # a growing index is planned for the middle of its generation's life
 _CROWDING, _DRIFT = 1.4, 0.03
+# A rebuild is paid for once, and slower queries all the time. So a busy writer bears mild drift for long
+# and strong drift briefly: until drift times changes, per item, comes to this.
+_BORNE_DRIFT = 0.04
+# A writer that trickles would take months to get there, and has time to spare.
+_BORNE_SECONDS, _BORNE_SECONDS_PER_ITEM = 600, 0.001
 
 
 def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
@@ -30,8 +35,24 @@ def changes_before_following_drift(count: int) -> float:
     return min(max(0.1 * count, 50_000), 0.5 * count)
 
 
-def next_plan(state: State, *, asked: bool = False) -> Plan | None:
-    """`asked`: the user has time for a rebuild that would not pay for itself in the course of ingestion."""
+def _has_drifted(state: State, age: float, asked: bool) -> bool:
+    serving, count = state.serving, state.count
+    changes = state.changes - serving.born_changes
+    if changes < (1 if asked else changes_before_following_drift(count)):
+        return False
+    long_enough = (
+        asked
+        or serving.drift * changes >= _BORNE_DRIFT * count
+        or age >= max(_BORNE_SECONDS, _BORNE_SECONDS_PER_ITEM * count)
+    )
+    return serving.crowding > _CROWDING * serving.born_crowding or (serving.drift > _DRIFT and long_enough)
+
+
+def next_plan(state: State, age: float = 0.0, *, asked: bool = False) -> Plan | None:
+    """`age` is the serving generation's, in seconds.
+
+    `asked`: the user has time for a rebuild that would not pay for itself in the course of ingestion.
+    """
     serving, count = state.serving, state.count
     if state.pinned and (state.pinned.filters == "gaussian" or count < 2.5 * state.pinned.m):
         return None
@@ -45,11 +66,7 @@ def next_plan(state: State, *, asked: bool = False) -> Plan | None:
     growth = count / max(serving.born_items, 1)
     grown = growth >= (_GROWTH_WHEN_ASKED if asked else _GROWTH) or (not state.pinned and serving.plan.m == 1)
     shrunk = growth <= 1 / (_GROWTH_WHEN_ASKED if asked else _SHRINKAGE)
-    changes = state.changes - serving.born_changes
-    drifted = serving.drift > _DRIFT or serving.crowding > _CROWDING * serving.born_crowding
-    if not (
-        grown or shrunk or (drifted and changes >= (1 if asked else changes_before_following_drift(count)))
-    ):
+    if not (grown or shrunk or _has_drifted(state, age, asked)):
         return None
     expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
     return state.pinned or autoplan.plan_for(int(expected), state.dim, state.filters)

@@ -25,7 +25,7 @@ _DEEP_TRIALS = 200  # recall varies less between queries at the largest k, so fe
 _STEP_PRODUCTS = 2**35
 _LEAST_ITEMS = 1_024  # below this, probing everything is cheap
 
-_DRIFT = 0.025
+_DRIFT = 0.04
 
 
 def applies(state: State, generation: Generation) -> bool:
