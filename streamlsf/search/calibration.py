@@ -44,7 +44,8 @@ def curves(needs: Sequence[Needs]) -> bytes:
                 np.maximum(row, _levels_reaching(group, 0, 0), out=row)
     # Where the first bucket alone is enough, any level will do. A finite one can be interpolated.
     lowest = min(levels.min(initial=0, where=np.isfinite(levels)) for levels, _ in needs)
-    return (np.maximum(table, lowest) + np.float32(_JUST_ABOVE)).tobytes()
+    table[:] = np.maximum(table, lowest) + _JUST_ABOVE
+    return table.tobytes()
 
 
 def _levels_reaching(needed: Floats, standard_errors: float, made_up_miss: float) -> Floats:

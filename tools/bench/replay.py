@@ -24,7 +24,7 @@ from tools.bench.rivals.graphs import QUICK_HNSW
 
 _K = 10
 _USUAL, _HIGH = 0.95, 0.995
-_EFS = (10, 20, 40, 80, 160, 320, 640, 1280)
+_EFS = (10, 20, 40, 80, 160, 320, 640, 1280, 2560, 5120)
 # Where only the mean over the replay is needed, each search step asks a different share of the queries.
 _SAMPLES_AT_HIGH, _SAMPLES_PER_EF = 10_000, 2000
 
