@@ -111,11 +111,11 @@ static void end_query(Call *call) {
 
 static PyObject *answer(Call *call, const Request *request, Router *router, size_t point, const float *unit) {
     Source source = {call, source_bucket, source_shelved, source_chunk, source_block};
-    if (call->announce != Py_None && disk_is_busy()) source.announce = source_announce;
-    double started = seconds_now();
+    DiskWatch watch = disk_begin_query();
+    if (watch.announces && call->announce != Py_None) source.announce = source_announce;
     Search search = {&call->searcher->contents, &source, request, call->searcher->filters, .unit = unit};
     Status status = search_run(&search, router, point);
-    disk_note_query(started);
+    disk_end_query(watch);
     take_gil(call);
     PyObject *result = succeeded(status) ? describe_matches(&search) : NULL;
     search_free(&search);

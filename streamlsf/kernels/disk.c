@@ -1,34 +1,48 @@
-#define _DEFAULT_SOURCE
-#define _DARWIN_C_SOURCE
+#define _GNU_SOURCE
 #include "disk.h"
 
 #include <stdatomic.h>
 #include <sys/resource.h>
 #include <time.h>
 
-enum { BUSY_BYTES = 1 << 16 }; /* read between two looks */
-#define QUICK_SECONDS 5e-4
+#if !defined(RUSAGE_THREAD)
+#define RUSAGE_THREAD RUSAGE_SELF
+#endif
 
-static atomic_long bytes_seen;
-static atomic_bool busy;
+enum { COLD_BYTES = 1 << 16 };
+#define QUICK_SECONDS 5e-4 /* a query that waited for so many bytes takes longer */
 
-bool disk_is_busy(void) { return atomic_load_explicit(&busy, memory_order_relaxed); }
+static atomic_bool is_cold;
 
-void disk_look(void) {
+static long newly_read(void) {
+    static _Thread_local long before;
     struct rusage usage;
-    if (getrusage(RUSAGE_SELF, &usage)) return;
+    if (getrusage(RUSAGE_THREAD, &usage)) return 0;
     /* Not every system counts blocks, and an announced page causes no major fault. */
-    long blocks = 512 * usage.ru_inblock, faults = 4096 * usage.ru_majflt;
-    long bytes = blocks > faults ? blocks : faults;
-    atomic_store(&busy, bytes - atomic_exchange(&bytes_seen, bytes) >= BUSY_BYTES);
+    long blocks = 512 * usage.ru_inblock, faults = 4096 * usage.ru_majflt, earlier = before;
+    before = blocks > faults ? blocks : faults;
+    return before - earlier;
 }
 
-double seconds_now(void) {
+static double seconds_now(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
-void disk_note_query(double started) {
-    if (disk_is_busy() || seconds_now() - started > QUICK_SECONDS) disk_look();
+void disk_look(void) {
+    if (newly_read() >= COLD_BYTES) is_cold = true;
+}
+
+DiskWatch disk_begin_query(void) {
+    DiskWatch watch = {is_cold, seconds_now()};
+    if (watch.announces) newly_read(); /* what the program reads between queries must not keep this going */
+    return watch;
+}
+
+void disk_end_query(DiskWatch watch) {
+    if (watch.announces)
+        is_cold = newly_read() >= COLD_BYTES;
+    else if (seconds_now() - watch.started > QUICK_SECONDS)
+        disk_look();
 }

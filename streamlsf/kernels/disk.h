@@ -1,17 +1,19 @@
 /* For an index that is not in memory. A query that meets its pages one by one waits for each in turn, so
-   it announces them first, and the disk reads them side by side. */
+   it announces them first, and the disk reads them side by side. Announcing takes longer than a whole query
+   on cached pages, so it goes on only while queries do read from disk. */
 #ifndef STREAMLSF_DISK_H
 #define STREAMLSF_DISK_H
 
-#include "kernels.h"
+#include <stdbool.h>
 
-/* Announcing takes longer than a query on cached pages does, so it is done only while this process is
-   reading from disk. */
-bool disk_is_busy(void);
-/* Looks at what the process has read since the last look. */
+typedef struct {
+    bool announces;
+    double started;
+} DiskWatch;
+
+DiskWatch disk_begin_query(void);
+void disk_end_query(DiskWatch);
+/* Has the next query announce if this thread has read from disk since the last look. */
 void disk_look(void);
-double seconds_now(void);
-/* Looks, unless the query was too quick to have waited for the disk. */
-void disk_note_query(double started);
 
 #endif
