@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 import streamlsf
 from tools import common
 from tools.bench import cache, command, ours, plots
-from tools.bench.curves import Point
+from tools.bench.curves import Point, time_at
 from tools.bench.processes import Worker, handle
 
 
@@ -86,6 +87,18 @@ def print_rounds(rounds: list[Round], items: int) -> None:
     print(common.table(header, rows))
 
 
+def curves_in_turns(
+    indexes: Sequence[streamlsf.Index], queries: np.ndarray, truth: np.ndarray
+) -> list[list[Point]]:
+    """Calibrations differ by chance, and so does the recall that the same target buys."""
+    settings = [ours.around_target(index, queries, truth) for index in indexes]
+    curves: list[list[Point]] = [[] for _ in indexes]
+    for _ in range(5):
+        for index, asked, curve in zip(indexes, settings, curves, strict=True):
+            curve += [ours.measure(index, queries, truth, recall=recall) for recall in asked]
+    return curves
+
+
 def compare(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
     items, first_id = options.items, options.times * options.items
     with (
@@ -98,6 +111,7 @@ def compare(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
         filling = common.ingest(fresh, vectors, first_id).sum()
         fresh_size = cache.size_of(folder / "fresh")
         turns = [[ours.measure(index, data.queries, truth) for index in (churned, fresh)] for _ in range(5)]
+        old_curve, new_curve = curves_in_turns((churned, fresh), data.queries, truth)
         emptying = common.time_each(fresh.delete, batches(first_id, items))[1].sum()
     old, new = (ours.fastest(points) for points in zip(*turns, strict=True))
     print(f"{items:,} items replaced {options.times} times, default recall target. {data}.\n")
@@ -114,7 +128,8 @@ def compare(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
     )
     targets = {
         "recall below the fresh index's": command.at_most(new.recall - old.recall, 0.01, "", 3),
-        "query time against fresh": command.at_most(old.seconds / new.seconds, 1.2),
+        "query time against fresh, both asked 0.95": command.at_most(old.seconds / new.seconds, 1.2),
+        "the same at a measured 0.95": command.at_most(time_at(old_curve) / time_at(new_curve), 1.2),
         "file against fresh": command.at_most(rounds[-1].size / fresh_size, 1.5),
         "file, end against half-way": command.at_most(rounds[-1].size / early[-1].size, 1.02),
         "writer's peak memory, second half against first": command.at_most(memory_growth, 1.1),

@@ -31,13 +31,18 @@ def read(path: Path, queries: np.ndarray, truth: np.ndarray, seconds: float) -> 
     return np.concatenate(latencies), float(np.mean(recalls))
 
 
+def settle(path: Path) -> None:
+    """Else the writer might spend the run on a rebuild that was put off, and hardly write."""
+    handle(path, readonly=False).optimize()
+
+
 def write(path: Path, source: Path, name: str, stop: Path) -> float:
-    """Upsert until the file `stop` exists, and at least once; return the rows per second."""
+    """Upsert until the file `stop` exists; return the rows per second."""
     index, base = handle(path, readonly=False), common.load(source, name).base
     rng, items, commits = np.random.default_rng(), len(index), 0
     base = common.spaced(base, items)
     start = time.perf_counter()
-    while not commits or not stop.exists():
+    while not stop.exists():
         ids = rng.choice(items, common.BATCH, replace=False)
         index.upsert(ids, base[ids])
         commits += 1
@@ -48,11 +53,9 @@ def latency(original: Path, data: common.Dataset, options: argparse.Namespace) -
     with cache.scratch(options.cache) as folder, Worker() as reader, Worker() as writer:
         path, stop = shutil.copytree(original, folder / "index"), folder / "stop"
         reading, writing = (path, data.queries, data.truth), (path, options.data, data.name, stop)
-        stop.touch()
-        writer.call(write, *writing)  # one commit, which also flushes the copy
+        writer.call(settle, path)
         reader.call(read, *reading, 0)
         results = {"idle": reader.call(read, *reading, options.seconds / 4)}
-        stop.unlink()
         rate = writer.start(write, *writing)
         try:
             results["beside the writer"] = reader.call(read, *reading, options.seconds)
