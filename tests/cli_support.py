@@ -1,6 +1,7 @@
 """Ways to run the command line, shared by its tests."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -40,7 +41,12 @@ def run_fixture(capsys, tmp_path, monkeypatch):
 
 
 def start(*arguments, **pipes):
-    return subprocess.Popen([sys.executable, "-m", "streamlsf", *map(str, arguments)], **pipes)
+    # A shell's background job ignores SIGINT, and its children would too.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen([sys.executable, "-m", "streamlsf", *map(str, arguments)], **pipes)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
 
 
 def random_rows(count, seed=0, dim=8):
