@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import time
+from pathlib import Path
+
 from streamlsf.arrays import Floats
 from streamlsf.filters import autoplan
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.filters.plan import Plan
-from streamlsf.storage.state import State
+from streamlsf.storage import filter_file
+from streamlsf.storage.state import Generation, State
 from streamlsf.upkeep import routing
 
 # Rebuilding at every threefold growth routes each item about 1.5 more times in all.
@@ -35,24 +39,30 @@ def changes_before_following_drift(count: int) -> float:
     return min(max(0.1 * count, 50_000), 0.5 * count)
 
 
-def _has_drifted(state: State, age: float, asked: bool) -> bool:
+def _age(folder: Path, generation: Generation) -> float:
+    """In seconds, by its filter file: that outlasts the writer, and keeps clocks out of the stored bytes."""
+    try:
+        return time.time() - filter_file.path_of(folder, generation.number).stat().st_mtime
+    except OSError:
+        return 0.0
+
+
+def _has_drifted(state: State, folder: Path, asked: bool) -> bool:
     serving, count = state.serving, state.count
     changes = state.changes - serving.born_changes
     if changes < (1 if asked else changes_before_following_drift(count)):
         return False
-    long_enough = (
+    if serving.crowding > _CROWDING * serving.born_crowding:
+        return True
+    return serving.drift > _DRIFT and (
         asked
         or serving.drift * changes >= _BORNE_DRIFT * count
-        or age >= max(_BORNE_SECONDS, _BORNE_SECONDS_PER_ITEM * count)
+        or _age(folder, serving) >= max(_BORNE_SECONDS, _BORNE_SECONDS_PER_ITEM * count)
     )
-    return serving.crowding > _CROWDING * serving.born_crowding or (serving.drift > _DRIFT and long_enough)
 
 
-def next_plan(state: State, age: float = 0.0, *, asked: bool = False) -> Plan | None:
-    """`age` is the serving generation's, in seconds.
-
-    `asked`: the user has time for a rebuild that would not pay for itself in the course of ingestion.
-    """
+def next_plan(state: State, folder: Path, *, asked: bool = False) -> Plan | None:
+    """`asked`: the user has time for a rebuild that would not pay for itself in the course of ingestion."""
     serving, count = state.serving, state.count
     if state.pinned and (state.pinned.filters == "gaussian" or count < 2.5 * state.pinned.m):
         return None
@@ -66,7 +76,7 @@ def next_plan(state: State, age: float = 0.0, *, asked: bool = False) -> Plan | 
     growth = count / max(serving.born_items, 1)
     grown = growth >= (_GROWTH_WHEN_ASKED if asked else _GROWTH) or (not state.pinned and serving.plan.m == 1)
     shrunk = growth <= 1 / (_GROWTH_WHEN_ASKED if asked else _SHRINKAGE)
-    if not (grown or shrunk or _has_drifted(state, age, asked)):
+    if not (grown or shrunk or _has_drifted(state, folder, asked)):
         return None
     expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
     return state.pinned or autoplan.plan_for(int(expected), state.dim, state.filters)

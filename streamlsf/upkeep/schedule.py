@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from streamlsf.storage import filter_file
 from streamlsf.storage.environment import Environment
 from streamlsf.storage.state import Generation, State
 from streamlsf.storage.values import Txn
@@ -37,7 +35,7 @@ def next_step(environment: Environment, state: State, *, thorough: bool = False)
         return Step(
             building.stage, partial(generations.step, environment=environment, state=state, building=building)
         )
-    if plan := replanning.next_plan(state, _age(environment, serving), asked=thorough):
+    if plan := replanning.next_plan(state, environment.path, asked=thorough):
         return Step("planning", lambda txn: generations.start(state, plan))
     if thorough and fold.has_pending(state, serving):
         return folding(serving)
@@ -48,14 +46,6 @@ def next_step(environment: Environment, state: State, *, thorough: bool = False)
     if sweep.is_due(state) or (thorough and sweep.has_pending(state)):
         return Step("sweeping", partial(sweep.step, state=state))
     return None
-
-
-def _age(environment: Environment, generation: Generation) -> float:
-    """By its filter file, so that it outlasts the writer, and no clock gets into the stored bytes."""
-    try:
-        return time.time() - filter_file.path_of(environment.path, generation.number).stat().st_mtime
-    except OSError:
-        return 0.0
 
 
 def _fold(txn: Txn, environment: Environment, state: State, generation: Generation) -> None:
