@@ -22,6 +22,9 @@ def checksum(data: Bytes, seed: int = 0, /) -> int:
 def read_ahead(value: Bytes, window: int, /) -> int:
     """Has the system read what follows the value, unless `window`, the last call's result, covers it."""
 
+def look_at_disk() -> None:
+    """Has the next query announce its pages if this thread has read from disk since the last look."""
+
 def page_size(count: int, width: int, /) -> int: ...
 def page_count(size: int, width: int, /) -> int:
     """The most entries that a page of `size` bytes holds."""

@@ -216,7 +216,6 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
         return NULL;
     SearcherObject *self = (SearcherObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    disk_look(); /* so that the first query after opening knows */
     self->arguments = Py_NewRef(args);
     self->filters = &((FiltersObject *)filters)->filters;
     self->buckets = (ShelfObject *)buckets;

@@ -1,5 +1,6 @@
 /* Functions on stored bytes: checksums, bucket pages and blocks of rows. */
 #include "binding.h"
+#include "disk.h"
 
 #include <sys/mman.h>
 
@@ -23,6 +24,11 @@ static PyObject *read_ahead(PyObject *module, PyObject *args) {
     if (next - window >= WINDOW / 2)
         posix_madvise((void *)(uintptr_t)(window = next), WINDOW, POSIX_MADV_WILLNEED);
     return PyLong_FromUnsignedLongLong(window);
+}
+
+static PyObject *look_at_disk(PyObject *module, PyObject *unused) {
+    disk_look();
+    Py_RETURN_NONE;
 }
 
 static PyObject *page_size(PyObject *module, PyObject *args) {
@@ -280,9 +286,15 @@ static PyObject *score_blocks(PyObject *module, PyObject *args) {
 }
 
 PyMethodDef storage_methods[] = {
-    {"checksum", checksum, METH_VARARGS, NULL},         {"read_ahead", read_ahead, METH_VARARGS, NULL},
-    {"page_size", page_size, METH_VARARGS, NULL},       {"page_count", page_count, METH_VARARGS, NULL},
-    {"read_pages", read_pages, METH_VARARGS, NULL},     {"update_pages", update_pages, METH_VARARGS, NULL},
-    {"pack_blocks", pack_blocks, METH_VARARGS, NULL},   {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
-    {"score_blocks", score_blocks, METH_VARARGS, NULL}, {NULL},
+    {"checksum", checksum, METH_VARARGS, NULL},
+    {"read_ahead", read_ahead, METH_VARARGS, NULL},
+    {"page_size", page_size, METH_VARARGS, NULL},
+    {"page_count", page_count, METH_VARARGS, NULL},
+    {"read_pages", read_pages, METH_VARARGS, NULL},
+    {"update_pages", update_pages, METH_VARARGS, NULL},
+    {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
+    {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
+    {"score_blocks", score_blocks, METH_VARARGS, NULL},
+    {"look_at_disk", look_at_disk, METH_NOARGS, NULL},
+    {NULL},
 };

@@ -62,6 +62,7 @@ class Prober:
         self.searcher = native.Searcher(
             matrix.kernel, serving.plan.eta, self.shelf, log, self.records, hidden
         )
+        native.look_at_disk()  # so that the first query after opening knows
 
     def _log_leads_to(self, state: State) -> bool:
         mine, theirs = self._state.serving, state.serving
