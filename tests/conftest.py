@@ -1,12 +1,36 @@
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from streamlsf import kernels
+from streamlsf.upkeep import sampling
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+product_generator = sampling.generator
+
+
+def pytest_addoption(parser):
+    parser.addoption("--filter-seed", type=int, default=0, help="for the filters of plans without a seed")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Makes the draws of filters and trials repeatable. A hook, as that also runs before shared fixtures."""
+    source = np.random.default_rng(item.config.getoption("filter_seed"))
+
+    def generator(generation, *stream):
+        return source.spawn(1)[0] if generation.plan.seed is None else product_generator(generation, *stream)
+
+    sampling.generator = generator
+
+
+@pytest.fixture
+def unseeded(monkeypatch):
+    monkeypatch.setattr(sampling, "generator", product_generator)
 
 
 @pytest.fixture

@@ -20,6 +20,11 @@ def sampling_error(share, trials):
     return 3 * math.sqrt(share * (1 - share) / trials)
 
 
+def is_on_target(delivered, target):
+    """The safety margins take up to about half of the allowed misses. Three quarters would be waste."""
+    return target - 0.01 <= delivered < 1 - (1 - target) / 4
+
+
 @pytest.fixture(scope="module", params=["fitted", "gaussian"])
 def grown(request, tmp_path_factory):
     with streamlsf.open(tmp_path_factory.mktemp("recall"), 48, filters=request.param) as index:
@@ -65,9 +70,9 @@ def test_calibrating_on_unusual_queries_brings_them_to_the_target(path):
         before = index.evaluate(unusual[1000:], recall=0.8).recall
         index.calibrate(unusual[:1000])
         after = index.evaluate(unusual[1000:], recall=0.8).recall
-        assert 0.79 <= after < 0.88 and after != before
+        assert is_on_target(after, 0.8) and after != before
         fill(index, VECTORS[8000:], start=8000)  # later generations keep to those queries
-        assert 0.79 <= index.evaluate(unusual[1000:], recall=0.8).recall < 0.9
+        assert is_on_target(index.evaluate(unusual[1000:], recall=0.8).recall, 0.8)
 
 
 @pytest.mark.parametrize(("k", "deleted"), [(10, 0), (10, 500), (20, 0), (100, 0)])
@@ -156,4 +161,14 @@ def test_a_fitted_plan_with_pairs_is_fitted_and_calibrated(path):
         fill(index, VECTORS)
         answers = index.search_many(QUERIES, recall=0.8)
         assert index.plan == plan and index.stats().generation > 0
-        assert 0.79 <= recall(answers, QUERIES, VECTORS, 10) < 0.9
+        assert is_on_target(recall(answers, QUERIES, VECTORS, 10), 0.8)
+        assert np.mean([hits.stats.entries for hits in answers]) < index.stats().entries / 20
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_only_a_seed_repeats_the_filters(tmp_path, unseeded, seed):
+    plan = Plan(m=20, eta=1, update_threshold=1, query_threshold=1, seed=seed)
+    for name in "ab":
+        streamlsf.open(tmp_path / name, 8, plan=plan).close()
+    first, second = ((tmp_path / name / "filters-0.bin").read_bytes() for name in "ab")
+    assert (first == second) == (seed is not None)
