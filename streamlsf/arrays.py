@@ -17,6 +17,11 @@ def joined(parts: list[Numbers]) -> Numbers:
     return np.concatenate([NO_NUMBERS, *parts])
 
 
+def narrowed(numbers: Numbers) -> NDArray[np.unsignedinteger]:
+    """As sort keys: NumPy's stable sort is many times faster on 16 bits."""
+    return numbers.astype(np.uint16) if numbers.max(initial=0) < 2**16 else numbers
+
+
 def distinct(numbers: Numbers) -> Numbers:
     """Sorted and without repeats."""
     ordered = np.sort(numbers)

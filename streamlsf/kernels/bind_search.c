@@ -185,15 +185,14 @@ static bool borrow_runs(SearcherObject *self, PyObject *log, PyObject *hidden) {
     bool going =
         require(contents->log_runs <= MAX_RUNS && contents->hidden_runs <= MAX_RUNS, "too many runs");
     for (size_t i = 0; going && i < contents->log_runs; i++) {
-        PyObject *buckets, *positions_object, *run = PyList_GetItem(log, (Py_ssize_t)i);
-        Sorted positions = {0};
-        going =
-            require(PyTuple_Check(run), "a run must be a pair") &&
-            PyArg_ParseTuple(run, "OO", &buckets, &positions_object) &&
-            borrow_sorted(&self->loans, buckets, &contents->log[i].buckets) &&
-            borrow_sorted(&self->loans, positions_object, &positions) &&
-            require(positions.count == contents->log[i].buckets.count, "a run's columns differ in length");
-        contents->log[i].positions = positions.values;
+        PyObject *buckets, *ends, *positions, *columns = PyList_GetItem(log, (Py_ssize_t)i);
+        LogRun *run = contents->log + i;
+        going = require(PyTuple_Check(columns), "a run must be a tuple") &&
+                PyArg_ParseTuple(columns, "OOO", &buckets, &ends, &positions) &&
+                borrow_sorted(&self->loans, buckets, &run->buckets) &&
+                borrow_sorted(&self->loans, ends, &run->ends) &&
+                borrow_sorted(&self->loans, positions, &run->positions) &&
+                require(run->ends.count == run->buckets.count, "a run needs one end for each bucket");
     }
     for (size_t i = 0; going && i < contents->hidden_runs; i++)
         going = borrow_sorted(&self->loans, PyList_GetItem(hidden, (Py_ssize_t)i), contents->hidden + i);

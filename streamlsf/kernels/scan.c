@@ -121,27 +121,44 @@ static Status find_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
     return OK;
 }
 
-static Status enqueue_logged(Search *search, uint64_t position) {
+static Sorted logged_in(const LogRun *run, uint64_t name) {
+    size_t at = lower_bound(run->buckets, name);
+    if (at == run->buckets.count || run->buckets.values[at] != name) return (Sorted){0};
+    uint64_t start = at ? run->ends.values[at - 1] : 0, end = run->ends.values[at];
+    if (start > end || end > run->positions.count) return (Sorted){0};
+    return (Sorted){run->positions.values + start, end - start};
+}
+
+static Status find_row(Search *search, uint64_t position, const uint8_t **row) {
     const Contents *contents = search->contents;
     if (position < contents->log_start || position >= contents->log_end) return DAMAGED;
-    const uint8_t *rows;
-    Status status = find_chunk(search, position / contents->chunk_rows, &rows);
-    if (status) return status;
-    const uint8_t *row = rows + position % contents->chunk_rows * entry_bytes(search->filters->width);
-    __builtin_prefetch(row);
-    search->entries++;
-    return enqueue(search, entry_in_row(row));
+    Status status = find_chunk(search, position / contents->chunk_rows, row);
+    if (!status) *row += position % contents->chunk_rows * entry_bytes(search->filters->width);
+    return status;
+}
+
+enum { LOG_BATCH = 32 };
+
+static Status enqueue_logged(Search *search, const uint64_t *positions, size_t count) {
+    const uint8_t *rows[LOG_BATCH];
+    Status status = OK;
+    for (size_t i = 0; i < count && !status; i++) status = find_row(search, positions[i], rows + i);
+    /* Most rows miss the TLB. Only in so tight a loop does the CPU walk their page tables side by side. */
+    for (size_t i = 0; i < count && !status; i++) __builtin_prefetch(rows[i]);
+    for (size_t i = 0; i < count && !status; i++) status = enqueue(search, entry_in_row(rows[i]));
+    search->entries += count;
+    return status;
 }
 
 static Status scan_log(Search *search, uint64_t name) {
     Status status = OK;
     for (size_t r = 0; r < search->contents->log_runs; r++) {
-        const LogRun *run = search->contents->log + r;
-        size_t at = lower_bound(run->buckets, name);
-        for (; at < run->buckets.count && run->buckets.values[at] == name && !status; at++) {
-            status = enqueue_logged(search, run->positions[at]);
-            if (!status && search->survivors.size >= 64 * sizeof(Survivor))
-                status = consider_first(search, 32 * sizeof(Survivor));
+        Sorted logged = logged_in(search->contents->log + r, name);
+        for (size_t at = 0; at < logged.count && !status; at += LOG_BATCH) {
+            size_t left = logged.count - at;
+            status = enqueue_logged(search, logged.values + at, left < LOG_BATCH ? left : LOG_BATCH);
+            if (!status && search->survivors.size >= 2 * LOG_BATCH * sizeof(Survivor))
+                status = consider_first(search, LOG_BATCH * sizeof(Survivor));
         }
     }
     return status;
@@ -154,10 +171,9 @@ Status announce_bucket(Search *search, uint64_t name) {
     uint64_t chunks[MOST_CHUNKS];
     size_t count = 0;
     for (size_t r = 0; r < search->contents->log_runs; r++) {
-        const LogRun *run = search->contents->log + r;
-        size_t at = lower_bound(run->buckets, name);
-        for (; at < run->buckets.count && run->buckets.values[at] == name && count < MOST_CHUNKS; at++) {
-            chunks[count] = run->positions[at] / search->contents->chunk_rows;
+        Sorted logged = logged_in(search->contents->log + r, name);
+        for (size_t at = 0; at < logged.count && count < MOST_CHUNKS; at++) {
+            chunks[count] = logged.values[at] / search->contents->chunk_rows;
             count += !count || chunks[count] != chunks[count - 1];
         }
     }

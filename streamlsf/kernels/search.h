@@ -14,10 +14,9 @@ typedef struct {
     Span spans[];
 } Spans;
 
-/* Log entries, sorted by bucket. */
+/* Positions in the log, grouped by bucket. */
 typedef struct {
-    Sorted buckets;
-    const uint64_t *positions;
+    Sorted buckets, ends, positions;
 } LogRun;
 
 enum { MAX_RUNS = 64 };

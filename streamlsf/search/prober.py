@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from streamlsf.arrays import Numbers, joined
+from streamlsf.arrays import Numbers
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.kernels import native
+from streamlsf.search import runs
 from streamlsf.storage import items
 from streamlsf.storage.announcing import Announcer
 from streamlsf.storage.buckets import Buckets
@@ -58,9 +57,8 @@ class Prober:
 
         self._follow_log(txn, earlier if earlier and earlier._log_leads_to(state) else None, stays_put)
         log = self._chunks, self._log, serving.log_start, serving.log_end, self.buckets.log_entries.chunk_rows
-        hidden = [numbers for (numbers,) in self._hidden]
         self.searcher = native.Searcher(
-            matrix.kernel, serving.plan.eta, self.shelf, log, self.records, hidden
+            matrix.kernel, serving.plan.eta, self.shelf, log, self.records, self._hidden
         )
         native.look_at_disk()  # so that the first query after opening knows
 
@@ -75,20 +73,8 @@ class Prober:
         start = earlier._state.serving.log_end if earlier else serving.log_start
         self.announcer.rows_of(self.buckets.log_buckets, start, serving.log_end)
         names = self.buckets.log_buckets.read_numbers(txn, start, serving.log_end)
-        positions = np.arange(start, serving.log_end, dtype=np.uint64)
-        self._log: list[tuple[Numbers, ...]] = _with_run(earlier._log if earlier else [], (names, positions))
+        self._log: list[runs.LogRun] = runs.with_entries(earlier._log if earlier else [], names, start)
         start = earlier._state.deleted_end if earlier else serving.deletes_folded
         self.announcer.rows_of(items.DELETED, start, self._state.deleted_end)
         deleted = items.DELETED.read_numbers(txn, start, self._state.deleted_end)
-        self._hidden: list[tuple[Numbers, ...]] = _with_run(earlier._hidden if earlier else [], (deleted,))
-
-
-def _with_run(runs: list[tuple[Numbers, ...]], new: tuple[Numbers, ...]) -> list[tuple[Numbers, ...]]:
-    """Runs are columns sorted by the first. Merging those of like size keeps them few and cheap."""
-    if not len(new[0]):
-        return runs
-    runs = list(runs)
-    while runs and len(runs[-1][0]) <= 2 * len(new[0]):
-        new = tuple(joined([older, newer]) for older, newer in zip(runs.pop(), new, strict=True))
-    order = np.argsort(new[0])
-    return [*runs, tuple(column[order] for column in new)]
+        self._hidden: list[Numbers] = runs.with_deletes(earlier._hidden if earlier else [], deleted)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamlsf.arrays import Numbers, distinct, joined
+from streamlsf.arrays import Numbers, distinct, joined, narrowed
 from streamlsf.filters.matrix import buckets_of
 from streamlsf.storage import items
 from streamlsf.storage.buckets import Buckets
@@ -21,7 +21,7 @@ from streamlsf.upkeep.routing import as_signatures
 LOG_SHARE = 16
 _DELETED_SHARE = 8  # a deleted entry costs a query no more than a live one
 LEAST_LOG = 1_024
-_MOST_LOG = 2**20  # entries; each reader keeps 16 bytes for each
+_MOST_LOG = 2**20  # entries; each reader keeps 8 to 24 bytes for each
 _STEP_BYTES = 2**25  # written in one commit, at most
 _BUCKET_BYTES = 1_500  # what visiting a bucket costs, in bytes written
 
@@ -49,13 +49,13 @@ class Worklist:
         self.identity = _identity(generation)
         log_stop, deleted_stop, _ = generation.fold
         names = buckets.log_buckets.read_numbers(txn, generation.log_start, log_stop)
-        order = np.argsort(names, kind="stable")
+        order = np.argsort(narrowed(names), kind="stable")
         self.added_to, self.positions = names[order], (order + generation.log_start).astype(np.uint64)
 
         dead = np.sort(items.DELETED.read_numbers(txn, generation.deletes_folded, deleted_stop))
         signed = items.signatures(generation.number).take(txn, dead)
         names, rows = buckets_of(as_signatures(signed), generation.plan)
-        order = np.argsort(names, kind="stable")
+        order = np.argsort(narrowed(names), kind="stable")
         self.removed_from, self.removed = names[order], signed.numbers[rows[order]]
         self.names = distinct(joined([self.added_to, self.removed_from]))
 
