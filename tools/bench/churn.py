@@ -1,12 +1,14 @@
 """Replace the whole collection again and again at constant size, then compare it with a fresh index.
 
 Each commit deletes the oldest 1,000 items or inserts the set's next 1,000 rows, going round the set
-in its own order, so the collection also drifts.
+in its own order, so the collection also drifts. Query time depends on which rows are alive, and on where an
+index stands between two folds and two generations. So each of the last rounds gets its own fresh index.
 """
 
 from __future__ import annotations
 
 import argparse
+import statistics
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,12 +23,24 @@ from tools.bench.curves import Point, time_at
 from tools.bench.processes import Worker, handle
 
 
+class Comparison(NamedTuple):
+    """With a fresh index of the same items. The slowdowns are the churned index's."""
+
+    recall: float
+    size: int
+    fill_seconds: float
+    empty_seconds: float
+    slowdown_as_asked: float
+    slowdown_at_equal_recall: float
+
+
 class Round(NamedTuple):
     point: Point
     size: int
     memory: int
     insert_seconds: float
     delete_seconds: float
+    fresh: Comparison | None
 
 
 def write_round(
@@ -64,8 +78,11 @@ def churn(index: streamlsf.Index, data: common.Dataset, options: argparse.Namesp
             seconds, memory = writer.watch(
                 write_round, path, options.data, data.name, len(data.base), number, options.items
             )
-            point = ours.best_of(2, index, data.queries, contents(data, number, options.items)[1])
-            rounds.append(Round(point, cache.size_of(path), memory, *seconds))
+            vectors, truth = contents(data, number, options.items)
+            point, fresh = ours.best_of(2, index, data.queries, truth), None
+            if number > max(options.times - options.compared, 0):
+                fresh = beside_fresh(index, vectors, number * options.items, data.queries, truth)
+            rounds.append(Round(point, cache.size_of(path), memory, *seconds, fresh))
     return rounds
 
 
@@ -99,50 +116,66 @@ def curves_in_turns(
     return curves
 
 
-def compare(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
-    items, first_id = options.items, options.times * options.items
-    with (
-        cache.scratch(options.cache) as folder,
-        streamlsf.open(folder / "churned", data.dim) as churned,
-        streamlsf.open(folder / "fresh", data.dim) as fresh,
-    ):
-        rounds = churn(churned, data, options)
-        vectors, truth = contents(data, options.times, items)
-        filling = common.ingest(fresh, vectors, first_id).sum()
-        fresh_size = cache.size_of(folder / "fresh")
-        turns = [[ours.measure(index, data.queries, truth) for index in (churned, fresh)] for _ in range(5)]
-        old_curve, new_curve = curves_in_turns((churned, fresh), data.queries, truth)
-        emptying = common.time_each(fresh.delete, batches(first_id, items))[1].sum()
+def beside_fresh(
+    churned: streamlsf.Index, vectors: np.ndarray, first_id: int, queries: np.ndarray, truth: np.ndarray
+) -> Comparison:
+    with cache.scratch(Path(churned.path).parent) as folder, streamlsf.open(folder, churned.dim) as fresh:
+        filling, size = common.ingest(fresh, vectors, first_id).sum(), cache.size_of(folder)
+        turns = [[ours.measure(index, queries, truth) for index in (churned, fresh)] for _ in range(5)]
+        old_curve, new_curve = curves_in_turns((churned, fresh), queries, truth)
+        emptying = common.time_each(fresh.delete, batches(first_id, len(vectors)))[1].sum()
     old, new = (ours.fastest(points) for points in zip(*turns, strict=True))
-    print(f"{items:,} items replaced {options.times} times, default recall target. {data}.\n")
-    print_rounds(rounds, items)
-    print(
-        f"A fresh index of the last items: recall {new.recall:.3f}, {command.micros(new.seconds)} µs "
-        f"per query, {command.megabytes(fresh_size)} MB; filled at {items / filling:,.0f} and emptied at "
-        f"{items / emptying:,.0f} rows/s.\n"
-    )
+    slowdowns = old.seconds / new.seconds, time_at(old_curve) / time_at(new_curve)
+    return Comparison(new.recall, size, filling, emptying, *slowdowns)
+
+
+def print_comparisons(compared: dict[int, Comparison], rounds: list[Round]) -> None:
+    rows = [
+        [
+            number,
+            f"{rounds[number].point.recall:.3f}",
+            f"{fresh.recall:.3f}",
+            f"{fresh.slowdown_as_asked:.2f}×",
+            f"{fresh.slowdown_at_equal_recall:.2f}×",
+            f"{rounds[number].size / fresh.size:.2f}×",
+        ]
+        for number, fresh in compared.items()
+    ]
+    header = ["times replaced", "recall", "fresh recall", "time, asked 0.95", "at a measured 0.95", "file"]
+    print(common.table(header, rows))
+
+
+def compare(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
+    with cache.scratch(options.cache) as folder, streamlsf.open(folder / "churned", data.dim) as churned:
+        rounds = churn(churned, data, options)
+    compared = {number: done.fresh for number, done in enumerate(rounds) if done.fresh}
+    last = compared[options.times]
+    print(f"{options.items:,} items replaced {options.times} times, default recall target. {data}.\n")
+    print_rounds(rounds, options.items)
+    print_comparisons(compared, rounds)
     early, late = rounds[: len(rounds) // 2 + 1], rounds[len(rounds) // 2 + 1 :]
     memory_growth = max(done.memory for done in late) / max(done.memory for done in early)
     churn_speed = sum(done.insert_seconds for done in rounds[1:]) / sum(
         done.delete_seconds for done in rounds[1:]
     )
+    typical = statistics.geometric_mean(fresh.slowdown_at_equal_recall for fresh in compared.values())
     targets = {
-        "recall below the fresh index's": command.at_most(new.recall - old.recall, 0.01, "", 3),
-        "query time against fresh, both asked 0.95": command.at_most(old.seconds / new.seconds, 1.2),
-        "the same at a measured 0.95": command.at_most(time_at(old_curve) / time_at(new_curve), 1.2),
-        "file against fresh": command.at_most(rounds[-1].size / fresh_size, 1.5),
+        "recall below the fresh index's": command.at_most(last.recall - rounds[-1].point.recall, 0.01, "", 3),
+        "query time against fresh, both asked 0.95": command.at_most(last.slowdown_as_asked, 1.2),
+        "the same at a measured 0.95": command.at_most(last.slowdown_at_equal_recall, 1.2),
+        f"the same, geometric mean of the last {len(compared)} rounds": command.at_most(typical, 1.2),
+        "file against fresh": command.at_most(rounds[-1].size / last.size, 1.5),
         "file, end against half-way": command.at_most(rounds[-1].size / early[-1].size, 1.02),
         "writer's peak memory, second half against first": command.at_most(memory_growth, 1.1),
         "deletes against inserts, during the churn": command.at_least(churn_speed, 1),
-        "emptying against filling": command.at_least(filling / emptying, 1),
+        "emptying against filling": command.at_least(last.fill_seconds / last.empty_seconds, 1),
     }
     lines = {
-        "recall": [done.point.recall / new.recall for done in rounds],
-        "query time": [done.point.seconds / new.seconds for done in rounds],
-        "file size": [done.size / fresh_size for done in rounds],
+        "recall": [(number, rounds[number].point.recall / new.recall) for number, new in compared.items()],
+        "query time at 0.95": [(number, new.slowdown_at_equal_recall) for number, new in compared.items()],
+        "file size": [(number, rounds[number].size / new.size) for number, new in compared.items()],
     }
-    numbered = {name: list(enumerate(values)) for name, values in lines.items()}
-    panel = plots.Panel(data.name, "times replaced", "against a fresh index of the last items", numbered)
+    panel = plots.Panel(data.name, "times replaced", "against a fresh index of the same items", lines)
     return panel, [[f"{data.name}: {what}", *cells] for what, cells in targets.items()]
 
 
@@ -150,11 +183,16 @@ def main() -> None:
     flags = command.parser(__doc__, sets=["text256"])
     flags.add_argument("--items", type=int, default=100_000, help="collection size (default: %(default)s)")
     flags.add_argument("--times", type=int, default=20, help="replacements (default: %(default)s)")
+    flags.add_argument(
+        "--compared", type=int, default=20, help="last rounds that get a fresh index (default: %(default)s)"
+    )
     command.add_plots(flags)
     options = command.start(flags)
     sets = command.datasets(options)
-    if options.times < 2 or any(options.items > len(data.base) for data in sets):
-        flags.error("--times must be at least 2, and --items at most the size of the set")
+    if options.times < 2 or options.compared < 1 or any(options.items > len(data.base) for data in sets):
+        flags.error(
+            "--times must be at least 2, --compared at least 1, and --items at most the size of the set"
+        )
     results = [compare(data, options) for data in sets]
     plots.conclude(options.plots, "churn", results)
 
