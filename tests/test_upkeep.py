@@ -116,3 +116,41 @@ def test_one_huge_commit_is_folded_in_parts_without_reviving_deletes(path, monke
             tx.delete(range(100, 3500))
         index.optimize()
         assert index.stats().entries == 100 and index.verify().ok
+
+
+def test_old_logs_and_generations_go_in_steps_whose_free_list_fits_a_gap(path, monkeypatch):
+    """LMDB lists a commit's freed pages in one piece, and extends the file if no gap is as long."""
+    freed, used, finish = [], [0], commits.Committer.finish
+
+    def watched(committer, session, state, **options):
+        stat = session.txn.stat()
+        used.append(stat["leaf_pages"] + stat["overflow_pages"])
+        freed.append(used[-2] - used[-1])
+        finish(committer, session, state, **options)
+
+    monkeypatch.setattr(commits.Committer, "finish", watched)
+    many_copies = Plan(m=64, eta=1, update_threshold=0, query_threshold=1)
+    with streamlsf.open(path, 256, plan=many_copies, durability="relaxed") as index:
+        fill(index, clustered(6000, 256), batch=6000)
+        index.optimize(Plan(m=64, eta=1, update_threshold=2, query_threshold=1))
+        assert index.verify().ok
+    gap = 4 * 4096 // 8
+    assert max(freed) < gap and sum(max(pages, 0) for pages in freed) > 5 * gap
+
+
+def test_a_log_that_is_partly_dropped_is_whole_to_readers_and_to_the_next_writer(
+    path, monkeypatch, one_small_step_a_commit
+):
+    monkeypatch.setattr(fold, "_DROPPED_CHUNKS", 4)
+    vectors, partly_dropped = clustered(2010, DIM), 0
+    with streamlsf.open(path, DIM) as index:
+        fill(index, vectors[:2000], batch=2000)
+    for number in range(2000, 2010):
+        with streamlsf.open(path) as index:
+            serving = index._read(lambda txn, view: view.state.serving)
+            partly_dropped += bool(serving.fold and serving.log_start)
+            stats = index.stats()
+            assert (stats.entries, stats.pending_entries) == (number, number - 2000) and index.verify().ok
+            assert recall(index.search_many(QUERIES, recall=0.999), QUERIES, vectors[:number], 10) > 0.995
+            index.insert([number], vectors[[number]])
+    assert 3 <= partly_dropped < 10

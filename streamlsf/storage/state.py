@@ -27,7 +27,7 @@ class Generation:
     log_end: int = 0
     deletes_folded: int = 0  # a position among the deleted numbers
     fold: list[int] | None = None  # under way: log position and deleted position to reach, next bucket
-    folded_early: int = 0  # entries that the fold under way has put into buckets
+    folded_early: int = 0  # entries of the log that the fold under way has put into buckets
     page_epoch: int = 0  # goes up whenever a bucket page is written
 
     buckets: int = 0

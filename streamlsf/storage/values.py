@@ -18,6 +18,9 @@ Txn: TypeAlias = "lmdb.Transaction[memoryview]"
 ONE_PAGE = 4096 - 16
 FOUR_PAGES = 4 * 4096 - 16
 CHECKSUM_BYTES = 4
+# LMDB lists the pages that a commit frees in one value, at 8 bytes each, and extends the file if no gap is
+# that long. Gaps of four pages are common. So what can be dropped in parts frees about this many in each.
+DROPPED_PAGES = 1_600
 
 
 def sealed(data: bytes | memoryview, key: bytes = b"") -> bytes:
@@ -63,6 +66,21 @@ def delete_prefix(txn: Txn, prefix: bytes, most: int = 2**62) -> bool:
             return True
         cursor.delete()
     return False
+
+
+def delete_part_of_prefix(txn: Txn, prefix: bytes, most: int) -> bool:
+    """Also stops at DROPPED_PAGES. It counts pages, as asking for a value's size would read it from disk."""
+    enough = _pages_in_use(txn) - DROPPED_PAGES
+    while most > 0 and _pages_in_use(txn) > enough:
+        if delete_prefix(txn, prefix, min(most, 32)):
+            return True
+        most -= 32
+    return False
+
+
+def _pages_in_use(txn: Txn) -> int:
+    stat = txn.stat()
+    return stat["leaf_pages"] + stat["overflow_pages"]
 
 
 def put_blob(txn: Txn, prefix: bytes, data: bytes) -> None:

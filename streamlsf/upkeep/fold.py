@@ -1,7 +1,7 @@
 """Folding: moves the log's entries into bucket pages, and takes deleted items' entries out of them.
 
-A fold goes through the buckets in order, some in each commit, and drops the log at the end. Until
-then a reader may meet an entry twice, as it does anyway for an item in several buckets.
+A fold goes through the buckets in order, some in each commit, and then drops the log, in parts too.
+Until then a reader may meet an entry twice, as it does anyway for an item in several buckets.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from streamlsf.filters.matrix import buckets_of
 from streamlsf.storage import items
 from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.state import Generation, State
-from streamlsf.storage.values import Txn
+from streamlsf.storage.values import DROPPED_PAGES, Txn
 from streamlsf.upkeep.routing import as_signatures
 
 # A logged entry costs a query several times what a folded one does, but each fold rewrites the last
@@ -24,6 +24,8 @@ LEAST_LOG = 1_024
 _MOST_LOG = 2**20  # entries; each reader keeps 8 to 24 bytes for each
 _STEP_BYTES = 2**25  # written in one commit, at most
 _BUCKET_BYTES = 1_500  # what visiting a bucket costs, in bytes written
+_DROPPED_CHUNKS = DROPPED_PAGES  # of the log, in one commit
+_PAST_ALL_BUCKETS = 2**64 - 1
 
 
 def is_due(state: State, generation: Generation) -> bool:
@@ -72,16 +74,29 @@ def step(txn: Txn, state: State, generation: Generation, known: Worklist | None)
         # A delete can only be folded with, or after, the entries that it removes.
         deleted_stop = state.deleted_end if log_stop == generation.log_end else generation.deletes_folded
         generation.fold = [log_stop, min(deleted_stop, generation.deletes_folded + 2 * _MOST_LOG), 0]
-    work = known if known and known.identity == _identity(generation) else Worklist(txn, generation, buckets)
-    names = work.names[work.names.searchsorted(np.uint64(generation.fold[2])) :]
-    budget = min(_STEP_BYTES, state.step_bytes)
-    done = _fold_some(txn, generation, buckets, work, names[: budget // _BUCKET_BYTES + 1], budget)
-    if done < len(names):
-        generation.fold[2] = int(names[done])
-        return work
-    buckets.drop_log(txn, generation, generation.fold[0])
-    generation.deletes_folded, generation.fold, generation.folded_early = generation.fold[1], None, 0
+    if generation.fold[2] != _PAST_ALL_BUCKETS:
+        work = known
+        if work is None or work.identity != _identity(generation):
+            work = Worklist(txn, generation, buckets)
+        names = work.names[work.names.searchsorted(np.uint64(generation.fold[2])) :]
+        budget = min(_STEP_BYTES, state.step_bytes)
+        done = _fold_some(txn, generation, buckets, work, names[: budget // _BUCKET_BYTES + 1], budget)
+        if done < len(names):
+            generation.fold[2] = int(names[done])
+            return work
+        generation.fold[2] = _PAST_ALL_BUCKETS
+    _drop_some_log(txn, generation, buckets)
     return None
+
+
+def _drop_some_log(txn: Txn, generation: Generation, buckets: Buckets) -> None:
+    assert generation.fold is not None
+    log_stop, deleted_stop, _ = generation.fold
+    stop = min(log_stop, generation.log_start + _DROPPED_CHUNKS * buckets.log_entries.chunk_rows)
+    buckets.drop_log(txn, generation, stop)
+    generation.folded_early = log_stop - stop
+    if stop == log_stop:
+        generation.deletes_folded, generation.fold = deleted_stop, None
 
 
 def _fold_some(

@@ -23,7 +23,7 @@ from streamlsf.filters.plan import Plan
 from streamlsf.storage import filter_file, items, keys
 from streamlsf.storage.environment import Environment
 from streamlsf.storage.state import Generation, State
-from streamlsf.storage.values import Txn, delete_prefix, get_blob, put_blob
+from streamlsf.storage.values import Txn, delete_part_of_prefix, delete_prefix, get_blob, put_blob
 from streamlsf.theory import expected_copies
 from streamlsf.upkeep import routing, sampling, trials
 
@@ -160,5 +160,5 @@ def _switch(state: State, building: Generation) -> None:
 def drop_retired(txn: Txn, environment: Environment, state: State) -> None:
     environment.sync()  # a power cut must not bring back a state that names a removed file
     filter_file.remove_others(environment.path, [generation.number for generation in state.generations])
-    if delete_prefix(txn, keys.of_generation(state.retired[0]), _DROPPED_KEYS):
+    if delete_part_of_prefix(txn, keys.of_generation(state.retired[0]), _DROPPED_KEYS):
         del state.retired[0]

@@ -24,6 +24,7 @@ _SMALL_POLICIES = [
     (autoplan, "FLAT_BELOW", 256),
     (fold, "LEAST_LOG", 256),
     (fold, "_STEP_BYTES", 2**16),
+    (fold, "_DROPPED_CHUNKS", 4),
     (sweep, "_LEAST_DEAD", 64),
     (sweep, "_STEP_BYTES", 2**15),
     (generations, "_STEP_PRODUCTS", 1),
