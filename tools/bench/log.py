@@ -28,11 +28,19 @@ def fill_log(index: streamlsf.Index, data: common.Dataset) -> tuple[streamlsf.Sn
     return fullest, stats
 
 
+def finish_fold(index: streamlsf.Index, data: common.Dataset) -> None:
+    """By tiny commits: `optimize()` might also fit new filters, which would be taken for the fold's gain."""
+    while index.stats().upkeep == "folding":
+        index.upsert([0], data.base[:1])
+    if index.stats().pending_entries > index.stats().entries / 100:
+        index.optimize()  # the rows ran out before a fold
+
+
 def report(data: common.Dataset, options: argparse.Namespace) -> list[str]:
     filters = ours.usual_filters(data)
     with cache.scratch(options.cache) as folder, streamlsf.open(folder, data.dim, filters=filters) as index:
         full, full_stats = fill_log(index, data)
-        index.optimize()
+        finish_fold(index, data)
         with full, index.snapshot() as folded:
             states = {"fullest": (full, full_stats), "just folded": (folded, index.stats())}
             k = ours.usual_k(data)
@@ -49,6 +57,7 @@ def report(data: common.Dataset, options: argparse.Namespace) -> list[str]:
         [
             name,
             f"{stats.items:,}",
+            stats.generation,
             f"{stats.plan.m:,}",
             f"{stats.pending_entries:,} ({stats.pending_entries / stats.entries:.1%})",
             f"{best[name].recall:.3f}",
@@ -57,7 +66,8 @@ def report(data: common.Dataset, options: argparse.Namespace) -> list[str]:
         for name, (_, stats) in states.items()
     ]
     print(f"{data}, default recall target, best of {options.rounds} rounds.\n")
-    print(common.table(["log", "items", "m", "pending entries", "recall", "µs per query"], rows))
+    header = ["log", "items", "generation", "m", "pending entries", "recall", "µs per query"]
+    print(common.table(header, rows))
     ratio = best["fullest"].seconds / best["just folded"].seconds
     return [f"{data.name}: fullest against just folded", *command.at_most(ratio, 1.5)]
 
