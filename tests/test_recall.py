@@ -20,11 +20,6 @@ def sampling_error(share, trials):
     return 3 * math.sqrt(share * (1 - share) / trials)
 
 
-def is_on_target(delivered, target):
-    """The safety margins take up to about half of the allowed misses. Three quarters would be waste."""
-    return target - 0.01 <= delivered < 1 - (1 - target) / 4
-
-
 @pytest.fixture(scope="module", params=["fitted", "gaussian"])
 def grown(request, tmp_path_factory):
     with streamlsf.open(tmp_path_factory.mktemp("recall"), 48, filters=request.param) as index:
@@ -70,9 +65,9 @@ def test_calibrating_on_unusual_queries_brings_them_to_the_target(path):
         before = index.evaluate(unusual[1000:], recall=0.8).recall
         index.calibrate(unusual[:1000])
         after = index.evaluate(unusual[1000:], recall=0.8).recall
-        assert is_on_target(after, 0.8) and after != before
+        assert 0.79 <= after < 0.88 and after != before
         fill(index, VECTORS[8000:], start=8000)  # later generations keep to those queries
-        assert is_on_target(index.evaluate(unusual[1000:], recall=0.8).recall, 0.8)
+        assert 0.79 <= index.evaluate(unusual[1000:], recall=0.8).recall < 0.9
 
 
 @pytest.mark.parametrize(("k", "deleted"), [(10, 0), (10, 500), (20, 0), (100, 0)])
@@ -161,7 +156,8 @@ def test_a_fitted_plan_with_pairs_is_fitted_and_calibrated(path):
         fill(index, VECTORS)
         answers = index.search_many(QUERIES, recall=0.8)
         assert index.plan == plan and index.stats().generation > 0
-        assert is_on_target(recall(answers, QUERIES, VECTORS, 10), 0.8)
+        # The safety margins take about half of the allowed misses. Three quarters would be waste.
+        assert 0.79 <= recall(answers, QUERIES, VECTORS, 10) < 0.95
         assert np.mean([hits.stats.entries for hits in answers]) < index.stats().entries / 20
 
 
