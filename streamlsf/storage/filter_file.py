@@ -55,9 +55,11 @@ def load(folder: Path, generation: Generation) -> FilterMatrix:
     return FilterMatrix(dim, m, lift, signs, mean, scale, bias, tiles)
 
 
-def remove_others(folder: Path, kept: list[int]) -> None:
+def others(folder: Path, kept: list[int]) -> list[Path]:
     """Needs the write lock: only under it is no file on its way to being named by a commit."""
-    for name in os.listdir(folder):
-        found = FILTER_FILE.fullmatch(name.removesuffix(UNFINISHED))
-        if found and (int(found[1]) not in kept or name.endswith(UNFINISHED)):
-            (folder / name).unlink(missing_ok=True)
+    return [
+        folder / name
+        for name in os.listdir(folder)
+        if (found := FILTER_FILE.fullmatch(name.removesuffix(UNFINISHED)))
+        and (int(found[1]) not in kept or name.endswith(UNFINISHED))
+    ]

@@ -158,7 +158,9 @@ def _switch(state: State, building: Generation) -> None:
 
 
 def drop_retired(txn: Txn, environment: Environment, state: State) -> None:
-    environment.sync()  # a power cut must not bring back a state that names a removed file
-    filter_file.remove_others(environment.path, [generation.number for generation in state.generations])
+    if unused := filter_file.others(environment.path, [each.number for each in state.generations]):
+        environment.sync()  # a power cut must not bring back a state that names a removed file
+        for file in unused:
+            file.unlink(missing_ok=True)
     if delete_part_of_prefix(txn, keys.of_generation(state.retired[0]), _DROPPED_KEYS):
         del state.retired[0]
