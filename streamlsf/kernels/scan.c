@@ -125,6 +125,7 @@ static Sorted logged_in(const LogRun *run, uint64_t name) {
     size_t at = lower_bound(run->buckets, name);
     if (at == run->buckets.count || run->buckets.values[at] != name) return (Sorted){0};
     uint64_t start = at ? run->ends.values[at - 1] : 0, end = run->ends.values[at];
+    /* Checked here, as borrow_ends would go through all the ends again after every commit. */
     if (start > end || end > run->positions.count) return (Sorted){0};
     return (Sorted){run->positions.values + start, end - start};
 }
