@@ -1,0 +1,78 @@
+"""What release 0.1.0 wrote opens whole, and its unfinished upkeep is carried through."""
+
+import pickle
+
+import numpy as np
+import pytest
+from released_files import CHECKPOINTS, FITTED, JOBS, LIVE, NAMES, PAIRS, id_of, metadata_of, unpack, vectors
+
+import streamlsf
+
+
+def check_contents(index):
+    items = list(index.items())
+    assert [(item.id, item.metadata) for item in items] == [(id_of(row), metadata_of(row)) for row in LIVE]
+    assert np.allclose([item.vector for item in items], vectors()[LIVE], atol=1e-3)
+    assert {name: index.checkpoint(name) for name in CHECKPOINTS} == CHECKPOINTS
+    assert [item is not None for item in index.get(map(id_of, (0, 99, 100, 300)))] == [
+        True,
+        True,
+        False,
+        False,
+    ]
+    described = [row for row in LIVE if metadata_of(row)]
+    for where, rows in [
+        ({"tags": "t1", "row": {"$lt": 400}}, [row for row in described if row % 3 == 1 and row < 400]),
+        ({"row": {"$exists": False}}, [row for row in LIVE if row not in described]),
+        ({"text": "x" * 140 + "50"}, [50]),
+        ({"more.none": None}, [row for row in described if row % 50 == 0]),
+    ]:
+        assert index.count(where) == len(rows)
+        assert set(index.search(vectors()[0], 2000, where=where).ids) == set(map(id_of, rows))
+    assert index.evaluate(vectors()[:200]).recall >= 0.93
+    assert id_of(7) in index.within(vectors()[7], min_similarity=0.99).ids
+    assert index.verify().problems == []
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_opens_read_only_and_stays_unchanged(tmp_path, name):
+    path = unpack(name, tmp_path)
+    before = {file: file.read_bytes() for file in path.iterdir()}
+    with streamlsf.open(path, readonly=True) as index:
+        check_contents(index)
+        assert (index.plan, index.dtype) == ((FITTED, "float32") if name in JOBS else (PAIRS, "float16"))
+        assert index.stats().upkeep == (name if name in JOBS else None)
+    assert all(file.read_bytes() == content for file, content in before.items() if file.name != "lock.mdb")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_writer_carries_its_upkeep_through(tmp_path, name):
+    with streamlsf.open(unpack(name, tmp_path)) as index:
+        index.insert(["new"], vectors()[:1], [{"tags": "t1"}])
+        assert index.delete(["new"]) == 1
+        check_contents(index)
+        index.optimize()
+        check_contents(index)
+        assert (index.stats().upkeep, index.stats().upkeep_error) == (None, None)
+
+
+def test_pickled_results_and_errors_load(tmp_path):
+    pytest.importorskip("ray")
+    loaded = pickle.loads((unpack("pickles", tmp_path) / "objects.pickle").read_bytes())
+    hits = loaded["hits"]
+    assert type(hits) is streamlsf.Hits and hits[0] == loaded["hit"] and hits.stats.reranked >= 3
+    assert (hits.ids[0], hits.metadata[0]) == (loaded["item"].id, loaded["item"].metadata)
+    assert loaded["item"].metadata == metadata_of(0)
+    assert loaded["plan"] == loaded["stats"].plan == PAIRS and loaded["stats"].items == len(LIVE)
+    assert loaded["report"].ok and loaded["evaluation"].queries == 5
+    assert loaded["parameters"] == streamlsf.theory.basic_parameters(1000, 0.5, 2)
+    assert all(isinstance(error, streamlsf.Error) and error.args == ("why",) for error in loaded["errors"])
+    assert loaded["callables"] == [streamlsf.open, streamlsf.Index, streamlsf.Snapshot, streamlsf.Transaction]
+    assert (loaded["search"], loaded["upsert"]) == (streamlsf.Index.search, streamlsf.Index.upsert)
+
+
+def test_a_pickled_handle_opens_its_index(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    unpack("pairs-float16", tmp_path)
+    with pickle.loads((unpack("pickles", tmp_path) / "index.pickle").read_bytes()) as index:
+        assert len(index) == len(LIVE) and not index.readonly
