@@ -8,8 +8,9 @@ setup(
     ext_modules=[
         Extension(
             "streamlsf.kernels._native",
-            sources=sorted(glob("streamlsf/kernels/*.c")),
-            depends=sorted(glob("streamlsf/kernels/*.h")),
+            sources=sorted(glob("streamlsf/kernels/**/*.c", recursive=True)),
+            depends=sorted(glob("streamlsf/kernels/**/*.h", recursive=True)),
+            include_dirs=["streamlsf/kernels"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=[
                 "-std=c11",

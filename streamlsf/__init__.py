@@ -1,6 +1,9 @@
 """An embedded, crash-safe, updatable nearest-neighbour index for cosine similarity."""
 
-from streamlsf import theory
+from streamlsf import old_pickles, theory
+from streamlsf.api.index import Index, open
+from streamlsf.api.snapshot import Snapshot
+from streamlsf.api.transaction import Transaction
 from streamlsf.errors import (
     ClosedError,
     CorruptIndexError,
@@ -13,10 +16,9 @@ from streamlsf.errors import (
     StorageError,
 )
 from streamlsf.filters.plan import Plan
-from streamlsf.index import Index, open
 from streamlsf.results import Evaluation, Hit, Hits, Item, Report, Stats
-from streamlsf.snapshot import Snapshot
-from streamlsf.transaction import Transaction
+
+old_pickles.register_old_modules()
 
 __version__ = "0.1.0"
 

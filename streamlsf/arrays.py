@@ -1,4 +1,4 @@
-"""Array types, and the few set operations on sorted item numbers that several layers share."""
+"""Array types, and the few set operations on sorted row ids that several layers share."""
 
 from typing import TypeAlias
 
@@ -6,38 +6,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float32]
-Numbers: TypeAlias = NDArray[np.uint64]  # item numbers, log positions or bucket names
+UInt64s: TypeAlias = NDArray[np.uint64]  # row ids, log positions or bucket names
 Offsets: TypeAlias = NDArray[np.int64]
-Octets: TypeAlias = NDArray[np.uint8]
+UInt8s: TypeAlias = NDArray[np.uint8]
 
-NO_NUMBERS: Numbers = np.empty(0, np.uint64)
-
-
-def joined(parts: list[Numbers]) -> Numbers:
-    return np.concatenate([NO_NUMBERS, *parts])
+NO_ROW_IDS: UInt64s = np.empty(0, np.uint64)
 
 
-def narrowed(numbers: Numbers) -> NDArray[np.unsignedinteger]:
+def joined(parts: list[UInt64s]) -> UInt64s:
+    return np.concatenate([NO_ROW_IDS, *parts])
+
+
+def narrowed(values: UInt64s) -> NDArray[np.unsignedinteger]:
     """As sort keys: NumPy's stable sort is many times faster on 16 bits."""
-    return numbers.astype(np.uint16) if numbers.max(initial=0) < 2**16 else numbers
+    return values.astype(np.uint16) if values.max(initial=0) < 2**16 else values
 
 
-def distinct(numbers: Numbers) -> Numbers:
+def distinct(values: UInt64s) -> UInt64s:
     """Sorted and without repeats."""
-    ordered = np.sort(numbers)
+    ordered = np.sort(values)
     first = np.ones(len(ordered), bool)
     first[1:] = ordered[1:] != ordered[:-1]
     return ordered[first]
 
 
-def is_in(numbers: Numbers, ordered: Numbers) -> NDArray[np.bool_]:
+def is_in(values: UInt64s, ordered: UInt64s) -> NDArray[np.bool_]:
     if not len(ordered):
-        return np.zeros(numbers.shape, bool)
-    found: NDArray[np.bool_] = ordered.take(ordered.searchsorted(numbers), mode="clip") == numbers
+        return np.zeros(values.shape, bool)
+    found: NDArray[np.bool_] = ordered.take(ordered.searchsorted(values), mode="clip") == values
     return found
 
 
-def without(ordered: Numbers, removed: Numbers) -> Numbers:
+def without(ordered: UInt64s, removed: UInt64s) -> UInt64s:
     """Both are sorted, so the shorter can be looked up in the longer."""
     if len(removed) > len(ordered):
         return ordered[~is_in(ordered, removed)]

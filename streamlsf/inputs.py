@@ -29,23 +29,23 @@ _INT64 = range(-(2**63), 2**63)
 @dataclass(frozen=True)
 class Batch:
     ids: list[bytes]
-    units: Floats
+    unit_vectors: Floats
     metadata: list[Metadata | None] | None
 
     def select(self, rows: list[int]) -> Batch:
         metadata = self.metadata and [self.metadata[row] for row in rows]
-        return Batch([self.ids[row] for row in rows], self.units[rows], metadata)
+        return Batch([self.ids[row] for row in rows], self.unit_vectors[rows], metadata)
 
 
 def batch(ids: Ids, vectors: ArrayLike, metadata: MetadataRows, dim: int) -> Batch:
     if isinstance(ids, set | frozenset):
         raise InvalidInputError("ids is a set, which has no order to pair it with the vectors; use a list")
-    encoded, units = encode_ids(ids), unit_vectors(vectors, dim)
-    if len(units) != len(encoded):
+    encoded, checked = encode_ids(ids), unit_vectors(vectors, dim)
+    if len(checked) != len(encoded):
         raise InvalidInputError(
-            f"got {len(encoded)} ids and {len(units)} vectors: {_unpaired(encoded, units)}"
+            f"got {len(encoded)} ids and {len(checked)} vectors: {_unpaired(encoded, checked)}"
         )
-    return Batch(encoded, units, None if metadata is None else _metadata_rows(metadata, encoded))
+    return Batch(encoded, checked, None if metadata is None else _metadata_rows(metadata, encoded))
 
 
 def _unpaired(ids: list[bytes], others: Any) -> str:

@@ -1,6 +1,8 @@
 """The limits beyond which input is refused."""
 
-MAX_DIM = 16_384
+from streamlsf.kernels import native
+
+MAX_DIM = native.MAX_WIDTH
 MAX_K = 1_000_000
 MAX_ID_BYTES = 4_096
 MAX_METADATA_BYTES = 16 * 2**20
@@ -9,7 +11,7 @@ MAX_CHECKPOINT_NAME_BYTES = 400
 
 MAX_FILTERS = 2**20
 MAX_FILTER_CELLS = 2**28  # m × dim
-MAX_ETA = 8  # and m**eta < 2**64, so that a bucket's name is one 64-bit number
+MAX_ETA = native.MAX_ETA  # and m**eta < 2**64, so that a bucket's name is one 64-bit number
 MAX_EXPECTED_COPIES = 4_096
 MAX_COPIES = 2**20  # of any one item
 MAX_PROBES = 2**22  # buckets that one query's threshold may select

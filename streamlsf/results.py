@@ -16,6 +16,8 @@ Metadata: TypeAlias = dict[str, Any]
 
 
 class Hit(NamedTuple):
+    """One result: an item's id, its cosine with the query, and its metadata if that was asked for."""
+
     id: Id
     similarity: float
     metadata: Metadata | None = None
@@ -31,7 +33,14 @@ class SearchStats(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Hits:
-    """The answer to one query, best first. `metadata` is None unless it was asked for."""
+    """The answer to one query, best first. Indexing or iterating it gives a `Hit` for each result.
+
+    Attributes:
+        ids: The items' ids.
+        similarities: Their exact cosines with the query, as a float32 array.
+        metadata: Their metadata, or None unless it was asked for.
+        stats: The work that the query took: `buckets`, `entries` and `reranked`.
+    """
 
     ids: list[Id]
     similarities: NDArray[np.float32]
@@ -60,26 +69,48 @@ class Item:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Stats:
+    """The size and health of an index.
+
+    Attributes:
+        items: The number of items.
+        dim, dtype: The dimension of the vectors, and how they are stored.
+        plan, generation: The plan in force, and the number of its generation of filters.
+        size_bytes: The size of all files in the folder.
+        buckets: How many buckets hold at least one merged entry.
+        entries, copies_per_item: The entries in buckets and in the log, in all and for each item.
+        bucket_skew: The size of the average entry's bucket over the average size. 1 is even.
+        pending_entries, pending_deletes: What waits in the log to be merged into the buckets.
+        readers: The reads and snapshots under way in all processes, besides this one.
+        upkeep: The next job of upkeep, if there is one.
+        upkeep_error: Why this handle's last attempt at upkeep failed, if it did.
+    """
+
     items: int
     dim: int
     dtype: str
     plan: Plan
     generation: int
-    size_bytes: int  # of all files in the folder
-    buckets: int  # that hold at least one folded entry
-    entries: int  # in buckets and in the log
+    size_bytes: int
+    buckets: int
+    entries: int
     copies_per_item: float
-    bucket_skew: float  # size of the average entry's bucket over the average size; 1 is even
-    pending_entries: int  # in the log, not yet folded
+    bucket_skew: float
+    pending_entries: int
     pending_deletes: int
-    readers: int  # reads and snapshots under way in all processes, besides this one
-    upkeep: str | None  # the job under way, if any
-    upkeep_error: str | None  # why this handle's last attempt at upkeep failed, if it did
+    readers: int
+    upkeep: str | None
+    upkeep_error: str | None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Evaluation:
-    """Recall and latency, measured against exact search."""
+    """Recall and latency, measured against exact search.
+
+    Attributes:
+        queries, k: How many queries ran, and the hits that each asked for.
+        target, recall: The recall that was asked for, and the mean that was delivered.
+        mean_seconds, p50_seconds, p99_seconds: The time of one query.
+    """
 
     queries: int
     k: int
@@ -92,10 +123,11 @@ class Evaluation:
 
 @dataclass(frozen=True, slots=True)
 class Report:
-    """What `verify` found."""
+    """What `verify` found. Each of the `problems` starts with the part of the index that it is in."""
 
     problems: list[str]
 
     @property
     def ok(self) -> bool:
+        """Whether there is no problem."""
         return not self.problems

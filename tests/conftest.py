@@ -3,7 +3,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from streamlsf import kernels
-from streamlsf.upkeep import sampling
+from streamlsf.calibration import sampling
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

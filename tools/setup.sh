@@ -5,7 +5,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 install_project() {
     local stamp
-    stamp=".venv/installed-$({ echo "$*"; cat pyproject.toml setup.py streamlsf/kernels/*.[ch]; } | cksum | cut -d' ' -f1)"
+    stamp=".venv/installed-$({ echo "$*"; cat pyproject.toml setup.py streamlsf/kernels/{,*/}*.[ch]; } | cksum | cut -d' ' -f1)"
     if [ ! -x .venv/bin/python ]; then
         "${PYTHON:-python3}" -m venv .venv
         .venv/bin/python -m pip install --quiet 'pip>=25.1'  # the first with dependency groups

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from streamlsf import __version__, kernels
-from streamlsf.cli import demo, export, ingest, manage, plan, search
+from streamlsf.cli import demo, export, ingest, manage, query, tradeoff
 from streamlsf.cli.arguments import Call, Parser, UsageError
 from streamlsf.cli.console import tell
 from streamlsf.errors import Error
@@ -71,7 +71,7 @@ def _parse(arguments: Sequence[str]) -> Call:
         "--version", action="version", version=f"streamlsf {__version__}, {kernels.PATH} kernel"
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, ingest, search, export, manage, plan):
+    for module in (demo, ingest, query, export, manage, tradeoff):
         module.register(commands)
     # Only this way may options stand between the other arguments, as in `export INDEX --force FILE`.
     if arguments and arguments[0] in commands.choices and "--" not in arguments:

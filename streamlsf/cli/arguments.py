@@ -11,10 +11,10 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeAlias
 
+from streamlsf.cli.formats.batch import Options
+from streamlsf.cli.formats.reading import FORMATS
+from streamlsf.conditions.parsing import parse as parse_where
 from streamlsf.errors import InvalidInputError
-from streamlsf.formats.batch import Options
-from streamlsf.formats.reading import FORMATS
-from streamlsf.search.where import parse as parse_where
 
 Call: TypeAlias = argparse.Namespace
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"

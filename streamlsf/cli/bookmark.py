@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from streamlsf.formats.batch import STDIN, Batch, Source
+from streamlsf.cli.formats.batch import STDIN, Batch, Source
 
 # The checkpoint that holds the id for the next row that has none.
 NEXT_NUMBER = "streamlsf.ingest.next-number"

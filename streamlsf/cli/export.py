@@ -14,8 +14,8 @@ import streamlsf
 from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError
 from streamlsf.cli.console import Progress, counted, tell
+from streamlsf.cli.formats.writing import ByteSink, write_jsonl, write_parquet
 from streamlsf.errors import InvalidInputError
-from streamlsf.formats.writing import ByteSink, write_jsonl, write_parquet
 from streamlsf.results import Item
 
 _STDOUT = "-"

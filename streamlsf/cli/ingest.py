@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError
 from streamlsf.cli.console import Progress, counted, tell
+from streamlsf.cli.formats.batch import STDIN
 from streamlsf.cli.loader import Loader, Target
 from streamlsf.errors import InvalidInputError
-from streamlsf.formats.batch import STDIN
 from streamlsf.limits import MAX_DIM
 
 

@@ -13,9 +13,9 @@ from streamlsf import inputs
 from streamlsf.cli.arguments import Call, file_options
 from streamlsf.cli.bookmark import NEXT_NUMBER, Bookmark, checkpoint_name, signature
 from streamlsf.cli.console import Progress, counted
+from streamlsf.cli.formats.batch import Batch, Source
+from streamlsf.cli.formats.reading import read
 from streamlsf.errors import DuplicateIdError, InvalidInputError
-from streamlsf.formats.batch import Batch, Source
-from streamlsf.formats.reading import read
 
 _BAD_ROWS_SHOWN = 20
 _DELETE_ROWS = 10_000

@@ -7,14 +7,14 @@ import json
 import time
 
 import streamlsf
+from streamlsf.admin import maintenance
 from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError, add_command
 from streamlsf.cli.console import counted, print_fields, size_text, tell
+from streamlsf.cli.formats.scalars import is_integer
 from streamlsf.errors import CorruptIndexError, InvalidInputError
 from streamlsf.filters.plan import Plan
-from streamlsf.formats.values import is_integer
 from streamlsf.results import Id
-from streamlsf.upkeep import maintenance
 
 
 def register(commands: Commands) -> None:

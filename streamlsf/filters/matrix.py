@@ -9,23 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf import limits
-from streamlsf.arrays import Floats, Numbers, Octets, Offsets, lengths
+from streamlsf.arrays import Floats, Offsets, UInt8s, UInt64s, lengths
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters.plan import Plan
 from streamlsf.kernels import native
 from streamlsf.theory.tensoring import most_passes
 
-ROTATION_ROUNDS = 3
-_PADDING, _TILE_ROWS = 64, 16
-_LEVEL_STEP = 0.3352  # of the 16 even levels that best fit a unit Gaussian
-
 
 def padded(size: int) -> int:
-    return -(-size // _PADDING) * _PADDING
+    return -(-size // native.PADDING) * native.PADDING
 
 
 def entry_bytes(dim: int) -> int:
-    return 22 + padded(dim) // 2
+    return native.entry_size(padded(dim))
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class Signatures:
         return np.array(table, np.int64)[sizes]
 
 
-def buckets_of(signatures: Signatures, plan: Plan) -> tuple[Numbers, Offsets]:
+def buckets_of(signatures: Signatures, plan: Plan) -> tuple[UInt64s, Offsets]:
     """The name of every η-subset of the signatures, and the row that each comes from."""
     names = np.frombuffer(
         native.list_buckets(signatures.filters, signatures.ends, plan.eta, plan.m), np.uint64
@@ -62,38 +58,40 @@ class FilterMatrix:
         self,
         dim: int,
         m: int,
-        lift: float,
+        score_gain: float,
         signs: Floats,
         mean: Floats,
         scale: Floats,
         bias: Floats,
-        tiles: Octets,
+        tiles: UInt8s,
     ) -> None:
-        self.dim, self.m, self.lift = dim, m, lift
+        self.dim, self.m, self.score_gain = dim, m, score_gain
         self.signs, self.mean, self.scale, self.bias, self.tiles = signs, mean, scale, bias, tiles
-        self.kernel = native.Filters(dim, m, lift, signs, mean, scale, bias, tiles)
+        self.kernel = native.Filters(dim, m, score_gain, signs, mean, scale, bias, tiles)
 
     def rotate(self, vectors: Floats) -> Floats:
         return np.frombuffer(self.kernel.rotate(vectors), np.float32).reshape(-1, padded(self.dim))
 
-    def sign(self, units: Floats, plan: Plan) -> tuple[Signatures, Floats]:
+    def route(self, unit_vectors: Floats, plan: Plan) -> tuple[Signatures, Floats]:
         """The vectors' signatures and best scores."""
-        filters, ends, best = self.kernel.sign(
-            units, plan.update_threshold, plan.min_passes, most_passes(plan)
+        routes = self.kernel.route(unit_vectors, plan.update_threshold, plan.min_passes, most_passes(plan))
+        signatures = Signatures(
+            np.frombuffer(routes.filters, np.uint32), np.frombuffer(routes.ends, np.int64)
         )
-        signatures = Signatures(np.frombuffer(filters, np.uint32), np.frombuffer(ends, np.int64))
         if len(too_many := np.flatnonzero(signatures.copies(plan.eta) > limits.MAX_COPIES)):
             raise InvalidInputError(
                 f"row {too_many[0]}: the vector would be stored more than {limits.MAX_COPIES:,} times; "
                 "use a plan with max_passes"
             )
-        return signatures, np.frombuffer(best, np.float32)
+        return signatures, np.frombuffer(routes.best_scores, np.float32)
 
-    def nearest(self, units: Floats) -> NDArray[np.uint32]:
-        return np.frombuffer(self.kernel.sign(units, 0.0, 1, 1)[0], np.uint32)
+    def nearest(self, unit_vectors: Floats) -> NDArray[np.uint32]:
+        return np.frombuffer(self.kernel.route(unit_vectors, 0.0, 1, 1).filters, np.uint32)
 
-    def encode(self, units: Floats, numbers: Numbers, rows: Offsets, buckets: Numbers, eta: int) -> Octets:
-        entries = self.kernel.encode(units, numbers, rows, buckets, eta)
+    def encode(
+        self, unit_vectors: Floats, row_ids: UInt64s, rows: Offsets, buckets: UInt64s, eta: int
+    ) -> UInt8s:
+        entries = self.kernel.encode(unit_vectors, row_ids, rows, buckets, eta)
         return np.frombuffer(entries, np.uint8).reshape(-1, entry_bytes(self.dim))
 
     def flattened(self) -> FilterMatrix:
@@ -101,15 +99,15 @@ class FilterMatrix:
         return _blank(self.dim, 1, 0.0, self.signs, self.mean)
 
 
-def _blank(dim: int, m: int, lift: float, signs: Floats, mean: Floats) -> FilterMatrix:
+def _blank(dim: int, m: int, score_gain: float, signs: Floats, mean: Floats) -> FilterMatrix:
     scale, bias = np.zeros((2, padded(m)), np.float32)
     return FilterMatrix(
-        dim, m, lift, signs, mean, scale, bias, np.zeros(padded(m) * padded(dim) // 2, np.uint8)
+        dim, m, score_gain, signs, mean, scale, bias, np.zeros(padded(m) * padded(dim) // 2, np.uint8)
     )
 
 
 def random_signs(dim: int, rng: np.random.Generator) -> Floats:
-    return rng.choice(np.array([-1, 1], np.float32), (ROTATION_ROUNDS, padded(dim)))
+    return rng.choice(np.array([-1, 1], np.float32), (native.ROTATION_ROUNDS, padded(dim)))
 
 
 def flat_matrix(dim: int, signs: Floats, mean: Floats) -> FilterMatrix:
@@ -158,12 +156,9 @@ def _row_dots(left: Floats, right: Floats) -> Floats:
 def _set_levels(matrix: FilterMatrix, rows: slice, values: Floats) -> Floats:
     """Rounds the rows to 16 levels, packs them into their tiles, and returns the levels."""
     count, width = values.shape
-    steps = _LEVEL_STEP * np.sqrt(_row_dots(values, values) / width)
+    steps = native.FINE_STEP * np.sqrt(_row_dots(values, values) / width)
     codes = np.zeros((padded(count), width), np.uint8)
     codes[:count] = np.clip(values / np.maximum(steps, 1e-30)[:, None] + 8, 0, 15)
-    quads = codes.view(np.uint32).reshape(-1, _TILE_ROWS, width // 8, 2)
-    tiles = (
-        np.ascontiguousarray((quads[..., 0] | quads[..., 1] << 4).transpose(0, 2, 1)).view(np.uint8).ravel()
-    )
+    tiles = np.frombuffer(native.pack_tiles(codes, width), np.uint8)
     matrix.tiles[rows.start * width // 2 :][: len(tiles)] = tiles
     return codes[:count] - np.float32(7.5)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from streamlsf import limits
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters import radius
-from streamlsf.theory import arguments, expected_copies, tail
+from streamlsf.theory import checks, expected_copies, tail
 from streamlsf.theory.numerics import expected_subsets
 from streamlsf.theory.tensoring import most_passes
 
@@ -17,12 +17,23 @@ FILTER_KINDS = ("gaussian", "fitted")
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """`m` filters, whose subsets of size `eta` name the buckets.
+    """The filter structure of an index: `m` filters, whose subsets of size `eta` name the buckets.
 
-    An item's signature is the filters that it passes at `update_threshold`, topped up to its best
-    `min_passes` and cut to its best `max_passes`. It is stored under every subset of that signature.
-    A query probes the subsets of the filters that it passes at `query_threshold`. Thresholds are the
-    paper's t = √d·τ. `seed` fixes the draw of the filters.
+    An item is stored under every such subset of its signature, the set of filters that it passes. Thresholds
+    are the paper's t = √d·τ.
+
+    Args:
+        m: The number of filters.
+        eta: The paper's η, from 1 to 8: how many filters name a bucket.
+        update_threshold: The score at which an item passes a filter.
+        query_threshold: The score at which a query passes a filter in `near`.
+        filters: "gaussian" or "fitted". A fitted plan needs `max_passes`.
+        min_passes: Tops an item's signature up to its best so many filters.
+        max_passes: Cuts an item's signature to its best so many filters.
+        seed: Fixes the draw of the filters.
+
+    Raises:
+        InvalidInputError: A value is out of range, or contradicts another.
     """
 
     m: int
@@ -38,17 +49,17 @@ class Plan:
         if not isinstance(self.filters, str) or self.filters not in FILTER_KINDS:
             raise InvalidInputError(f'filters must be "gaussian" or "fitted", not {self.filters!r}')
         plain: dict[str, object] = {
-            "m": arguments.integer("m", self.m, 1),
-            "eta": arguments.integer("eta", self.eta, 1, limits.MAX_ETA),
-            "update_threshold": arguments.finite("update_threshold", self.update_threshold),
-            "query_threshold": arguments.finite("query_threshold", self.query_threshold),
+            "m": checks.integer("m", self.m, 1),
+            "eta": checks.integer("eta", self.eta, 1, limits.MAX_ETA),
+            "update_threshold": checks.finite("update_threshold", self.update_threshold),
+            "query_threshold": checks.finite("query_threshold", self.query_threshold),
             "filters": str(self.filters),
-            "min_passes": arguments.integer("min_passes", self.min_passes, 0, limits.MAX_FILTERS),
+            "min_passes": checks.integer("min_passes", self.min_passes, 0, limits.MAX_FILTERS),
         }
         if self.max_passes is not None:
-            plain["max_passes"] = arguments.integer("max_passes", self.max_passes, 1, limits.MAX_FILTERS)
+            plain["max_passes"] = checks.integer("max_passes", self.max_passes, 1, limits.MAX_FILTERS)
         if self.seed is not None:
-            plain["seed"] = arguments.integer("seed", self.seed, 0)
+            plain["seed"] = checks.integer("seed", self.seed, 0)
         for name, value in plain.items():
             object.__setattr__(self, name, value)
         self._check_consistency()
@@ -75,11 +86,25 @@ class Plan:
         recall: float = 0.9,
         max_copies: float | None = None,
     ) -> Plan:
-        """The cheapest plan to query that solves the paper's (γ, cγ) problem for `n` items.
+        """Finds the plan with the cheapest queries that solves the paper's (γ, cγ) problem.
 
-        If an item lies within γ = `angle` radians of a query, `near(query, angle=c * angle)` finds an
-        answer with chance `recall` or more. An item is stored at most `max_copies` times on average
-        (32 by default): more space buys faster queries.
+        If an item lies within `angle` of a query, `near(query, angle=c * angle)` then finds an answer with
+        probability `recall` or more.
+
+        Args:
+            n: The number of items expected.
+            dim: Their dimension.
+            angle: The paper's γ, in radians.
+            c: The approximation factor, above 1.
+            recall: The probability of success, between 0 and 1.
+            max_copies: How often an item may be stored on average, 32 by default. More space buys faster
+                queries.
+
+        Returns:
+            A plan with Gaussian filters.
+
+        Raises:
+            InvalidInputError: A value is out of range, or no plan reaches the recall within `max_copies`.
         """
         best = radius.solve(n, dim, angle, c, recall, max_copies)
         return cls(m=best.m, eta=best.eta, update_threshold=best.t_update, query_threshold=best.t_query)

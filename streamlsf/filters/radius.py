@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 from streamlsf import limits
 from streamlsf.errors import InvalidInputError
-from streamlsf.theory import arguments
+from streamlsf.kernels import native
+from streamlsf.theory import checks
 from streamlsf.theory.gaussian import (
     inverse_tail,
     joint_among_uniform,
@@ -29,12 +30,11 @@ from streamlsf.theory.gaussian import (
 )
 from streamlsf.theory.numerics import binomial_tail, exp, expected_subsets
 
-# Query time in nanoseconds. Only the ratios matter; tools/radius_scaling.py measures them.
+# Query time in nanoseconds. Only the ratios matter; tools/theory/radius_scaling.py measures them.
 FILTER_NS_PER_DIM = 0.015
 BUCKET_NS = 500.0
 ENTRY_NS = 4.5
 ENTRY_NS_PER_DIM = 0.025
-DIM_PADDING = 64
 
 DEFAULT_MAX_COPIES = 32
 ETAS = (1, 2, 3, 4)
@@ -59,7 +59,7 @@ _IMPOSSIBLE = Choice(math.inf)
 
 def query_cost(dim: int, m: int, probes: float, entries: float) -> float:
     """The nanoseconds that a query spends on filters, buckets and entries."""
-    padded = math.ceil(dim / DIM_PADDING) * DIM_PADDING
+    padded = math.ceil(dim / native.PADDING) * native.PADDING
     return m * padded * FILTER_NS_PER_DIM + probes * BUCKET_NS + entries * (ENTRY_NS + dim * ENTRY_NS_PER_DIM)
 
 
@@ -78,14 +78,14 @@ def solve(
     max_copies: float | None,
     etas: tuple[int, ...] = ETAS,
 ) -> Choice:
-    near = arguments.above("angle", arguments.radians(angle), 0)
-    budget = DEFAULT_MAX_COPIES if max_copies is None else arguments.above("max_copies", max_copies, 0)
+    near = checks.above("angle", checks.radians(angle), 0)
+    budget = DEFAULT_MAX_COPIES if max_copies is None else checks.above("max_copies", max_copies, 0)
     problem = _Problem(
-        n=arguments.integer("n", n, 1),
-        dim=arguments.integer("dim", dim, 1, limits.MAX_DIM),
+        n=checks.integer("n", n, 1),
+        dim=checks.integer("dim", dim, 1, limits.MAX_DIM),
         near=near,
-        far=min(near * arguments.above("c", c, 1), math.pi),
-        recall=arguments.probability("recall", recall),
+        far=min(near * checks.above("c", c, 1), math.pi),
+        recall=checks.probability("recall", recall),
         max_copies=min(budget, limits.MAX_EXPECTED_COPIES),
     )
     best = min(map(problem.best_for_eta, etas))

@@ -30,10 +30,15 @@ _TEXT = "__text__"
 
 
 class StreamLSFVectorStore(VectorStore):
-    """Documents in the index at `path`, which the first write creates.
+    """A LangChain vector store on one index. Its scores are cosine similarities.
 
-    `options` go to `streamlsf.open`. Searches take `filter` in the dialect of `where`, and pass other
-    keywords, such as `recall` and `exact`, to `Index.search`. Scores are cosine similarities.
+    Args:
+        path: The index's folder. The first write creates it.
+        embedding: The model that embeds texts and queries.
+        **options: Keywords of `streamlsf.open`.
+
+    Raises:
+        IndexNotFoundError: `readonly=True` was given, and there is no index.
     """
 
     def __init__(self, path: str | os.PathLike[str], embedding: Embeddings, **options: Any) -> None:
@@ -47,6 +52,7 @@ class StreamLSFVectorStore(VectorStore):
 
     @property
     def embeddings(self) -> Embeddings:
+        """The model that embeds texts and queries."""
         return self._embedding
 
     @classmethod
@@ -59,6 +65,21 @@ class StreamLSFVectorStore(VectorStore):
         ids: list[str] | None = None,
         **kwargs: Any,
     ) -> Self:
+        """Opens or creates a store, and adds texts to it.
+
+        Args:
+            texts: The documents' texts.
+            embedding: The model that embeds texts and queries.
+            metadatas: A dict for each text.
+            ids: An id for each text. A missing one is drawn at random.
+            **kwargs: `path`, which is required, and keywords of `streamlsf.open`.
+
+        Returns:
+            The store.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         if "path" not in kwargs:
             raise InvalidInputError("path= is required: the folder that holds the index")
         store = cls(embedding=embedding, **kwargs)
@@ -73,7 +94,22 @@ class StreamLSFVectorStore(VectorStore):
         ids: Sequence[str | None] | None = None,
         **kwargs: Any,
     ) -> list[str]:
-        """Add or replace documents in one commit. A missing id is drawn at random."""
+        """Adds or replaces documents, in one commit.
+
+        Args:
+            texts: The documents' texts.
+            metadatas: A dict for each text.
+            ids: An id for each text. A missing one is drawn at random.
+            **kwargs: Ignored.
+
+        Returns:
+            The documents' ids.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write. Nothing is changed.
+        """
         if isinstance(texts, str) or isinstance(ids, str):
             raise InvalidInputError("texts and ids must be lists of strings, not one string")
         texts = list(texts)
@@ -94,7 +130,20 @@ class StreamLSFVectorStore(VectorStore):
         return names
 
     def delete(self, ids: list[str] | None = None, *, filter: Metadata | None = None, **kwargs: Any) -> bool:
-        """Remove documents by id or by filter. One of the two is required, so no slip empties the store."""
+        """Removes documents. One of `ids` and `filter` is required, so that no slip empties the store.
+
+        Args:
+            ids: The ids to remove. Those that do not exist are passed over.
+            filter: A condition on the documents' metadata, in the form of `Index.search`'s `where`.
+            **kwargs: Ignored.
+
+        Returns:
+            True.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ReadOnlyError: The handle is read-only.
+        """
         if (ids is None) == (not filter):
             raise InvalidInputError("delete needs exactly one of ids and filter")
         if (index := self._existing()) is not None:
@@ -102,16 +151,53 @@ class StreamLSFVectorStore(VectorStore):
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
+        """Reads documents by id.
+
+        Args:
+            ids: The ids to look up.
+
+        Returns:
+            The documents that exist, in the order of their ids.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         index = self._existing()
         items = [] if index is None else index.get(ids)
         return [_document(item.id, item.metadata) for item in items if item is not None]
 
     def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
+        """Finds the documents that are most similar to a text.
+
+        Args:
+            query: The text to embed and search for.
+            k: How many documents to return.
+            **kwargs: `filter`, and keywords of `Index.search` such as `recall` and `exact`.
+
+        Returns:
+            The documents, most similar first.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **kwargs)
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **kwargs: Any
     ) -> list[Document]:
+        """Finds the documents that are most similar to a vector.
+
+        Args:
+            embedding: The query's vector.
+            k: How many documents to return.
+            **kwargs: `filter`, and keywords of `Index.search` such as `recall` and `exact`.
+
+        Returns:
+            The documents, most similar first.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         return [
             document for document, _ in self.similarity_search_with_score_by_vector(embedding, k, **kwargs)
         ]
@@ -119,11 +205,38 @@ class StreamLSFVectorStore(VectorStore):
     def similarity_search_with_score(
         self, query: str, k: int = 4, **kwargs: Any
     ) -> list[tuple[Document, float]]:
+        """Finds the documents that are most similar to a text, with their scores.
+
+        Args:
+            query: The text to embed and search for.
+            k: How many documents to return.
+            **kwargs: `filter`, and keywords of `Index.search` such as `recall` and `exact`.
+
+        Returns:
+            Pairs of a document and its cosine with the query, most similar first.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         return self.similarity_search_with_score_by_vector(self._embedding.embed_query(query), k, **kwargs)
 
     def similarity_search_with_score_by_vector(
         self, embedding: list[float], k: int = 4, filter: Metadata | None = None, **kwargs: Any
     ) -> list[tuple[Document, float]]:
+        """Finds the documents that are most similar to a vector, with their scores.
+
+        Args:
+            embedding: The query's vector.
+            k: How many documents to return.
+            filter: A condition on the documents' metadata, in the form of `Index.search`'s `where`.
+            **kwargs: Keywords of `Index.search`, such as `recall` and `exact`.
+
+        Returns:
+            Pairs of a document and its cosine with the query, most similar first.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         if (index := self._existing()) is None:
             return []
         hits = index.search(embedding, k, where=filter or None, metadata=True, **kwargs)
@@ -132,6 +245,21 @@ class StreamLSFVectorStore(VectorStore):
     def max_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
     ) -> list[Document]:
+        """Finds documents that are similar to a text, and unlike each other.
+
+        Args:
+            query: The text to embed and search for.
+            k: How many documents to return.
+            fetch_k: How many of the nearest documents to choose from.
+            lambda_mult: From 0, for the most varied choice, to 1, for the most similar one.
+            **kwargs: `filter`, and keywords of `Index.search` such as `recall` and `exact`.
+
+        Returns:
+            The documents, in the order in which they were chosen.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         embedding = self._embedding.embed_query(query)
         return self.max_marginal_relevance_search_by_vector(embedding, k, fetch_k, lambda_mult, **kwargs)
 
@@ -144,6 +272,22 @@ class StreamLSFVectorStore(VectorStore):
         filter: Metadata | None = None,
         **kwargs: Any,
     ) -> list[Document]:
+        """Finds documents that are similar to a vector, and unlike each other.
+
+        Args:
+            embedding: The query's vector.
+            k: How many documents to return.
+            fetch_k: How many of the nearest documents to choose from.
+            lambda_mult: From 0, for the most varied choice, to 1, for the most similar one.
+            filter: A condition on the documents' metadata, in the form of `Index.search`'s `where`.
+            **kwargs: Keywords of `Index.search`, such as `recall` and `exact`.
+
+        Returns:
+            The documents, in the order in which they were chosen.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
         if (index := self._existing()) is None:
             return []
         with index.snapshot() as snapshot:
@@ -157,6 +301,7 @@ class StreamLSFVectorStore(VectorStore):
         return lambda cosine: min(max((1 + cosine) / 2, 0.0), 1.0)
 
     def close(self) -> None:
+        """Closes the index. Later calls raise `ClosedError`."""
         with self._lock:
             self._closed = True
             if self._index is not None:

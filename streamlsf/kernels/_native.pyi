@@ -1,13 +1,83 @@
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
-# Any C-contiguous memory. Item numbers and bucket names are uint64, ends and rows int64.
+# Any C-contiguous memory. row ids and bucket names are uint64, ends and rows int64.
 Bytes: TypeAlias = bytes | bytearray | memoryview | NDArray[Any]
+
+# kernels.h, storage/blocks.h and search/search.h explain these.
+LANES: int
+PADDING: int
+MAX_WIDTH: int
+MAX_ETA: int
+ROTATION_ROUNDS: int
+CHECKSUM_BYTES: int
+ROW_OVERHEAD: int
+FINE_STEP: float
+BY_THRESHOLD: int
+BY_PROBABILITY: int
+BY_STOP_SCORE: int
+TABLE_BUCKETS: int
+TABLE_CHUNKS: int
+TABLE_BLOCKS: int
 
 class DamagedError(Exception): ...
 
+class Answer(NamedTuple):
+    """One query's hits, best first, and the work that they took."""
+
+    row_ids: bytes
+    similarities: bytearray
+    ids: bytes  # in msgpack, one after another
+    buckets: int
+    entries: int
+    reranked: int
+    satisfied: bool  # the rule ended the search, and not a lack of filters or of budget
+    exhausted: bool  # every filter was probed
+
+class Neighbours(NamedTuple):
+    row_ids: bytes
+    similarities: bytes
+
+class PackedBlock(NamedTuple):
+    last_row_id: int
+    data: bytes
+
+class Routes(NamedTuple):
+    filters: bytes  # uint32: each vector's signature, best first
+    ends: bytes
+    best_scores: bytes
+
+class UnpackedRows(NamedTuple):
+    row_ids: bytes
+    heads: bytes
+    tails: bytes
+    ends: bytes
+
+class Rule:
+    """When a query stops probing. search/search.h explains the fields."""
+
+    def __new__(
+        cls,
+        kind: int,
+        level: float,
+        margin: float,
+        max_buckets: int,
+        patience: float = 0,
+        tolerance: float = 0,
+        update_threshold: float = 0,
+        min_passes: int = 0,
+        max_passes: int = 0,
+        items: float = 1,
+    ) -> Rule: ...
+
+def pack_tiles(codes: Bytes, width: int, /) -> bytes:
+    """Rows of values from 0 to 15, in the layout of `Filters` in kernels.h."""
+
+def entry_size(width: int, /) -> int: ...
+def entry_row_ids(entries: Bytes, width: int, /) -> bytes: ...
+def block_row_ids(block: Bytes, /) -> bytes: ...
 def paths() -> list[str]:
     """The instruction sets that this CPU runs, best first."""
 
@@ -23,7 +93,7 @@ def read_ahead(value: Bytes, window: int, /) -> int:
     """Has the system read what follows the value, unless `window`, the last call's result, covers it."""
 
 def look_at_disk() -> None:
-    """Has the next query announce its pages if this thread has read from disk since the last look."""
+    """Has the next query prefetch its pages if this thread has read from disk since the last look."""
 
 def page_size(count: int, width: int, /) -> int: ...
 def page_count(size: int, width: int, /) -> int:
@@ -35,29 +105,25 @@ def read_pages(pages: list[Any], width: int, /) -> bytes:
 def update_pages(
     pages: list[Any], added: Bytes, removed: Bytes, width: int, capacity: int, /
 ) -> list[bytes | None]:
-    """The pages after adding entries and removing sorted numbers; None for one that is unchanged."""
+    """The pages after adding entries and removing sorted row ids; None for one that is unchanged."""
 
-def pack_blocks(
-    numbers: Bytes, heads: Bytes, tails: Bytes, ends: Bytes, limit: int, /
-) -> list[tuple[int, bytes]]:
-    """Blocks of at most `limit` bytes, or of one row, each with its last number."""
+def pack_blocks(row_ids: Bytes, heads: Bytes, tails: Bytes, ends: Bytes, limit: int, /) -> list[PackedBlock]:
+    """Blocks of at most `limit` bytes, or of one row, each with its last row id."""
 
-def unpack_blocks(
-    blocks: list[Any], numbers: Bytes, inside: bool, head: int, /
-) -> tuple[bytes, bytes, bytes, bytes]:
-    """Numbers, heads, tails and ends of the rows inside, or outside, the sorted `numbers`."""
+def unpack_blocks(blocks: list[Any], row_ids: Bytes, inside: bool, head: int, /) -> UnpackedRows:
+    """The rows inside, or outside, the sorted `row_ids`."""
 
 def score_blocks(
-    blocks: list[Any], numbers: Bytes, inside: bool, unit: Bytes, half: bool, checked: bool = False, /
-) -> tuple[bytes, bytes]:
-    """Numbers and cosines of the rows inside, or outside, the sorted `numbers`."""
+    blocks: list[Any], row_ids: Bytes, inside: bool, unit: Bytes, half: bool, checked: bool = False, /
+) -> Neighbours:
+    """The cosines of the rows inside, or outside, the sorted `row_ids`."""
 
 class Filters:
     def __new__(
         cls,
         dim: int,
         m: int,
-        lift: float,
+        score_gain: float,
         signs: Bytes,
         mean: Bytes,
         scale: Bytes,
@@ -65,29 +131,27 @@ class Filters:
         tiles: Bytes,
         /,
     ) -> Filters: ...
-    def rotate(self, units: Bytes, /) -> bytes: ...
-    def scores(self, units: Bytes, /) -> bytes: ...
-    def sign(
-        self, units: Bytes, threshold: float, min_passes: int, max_passes: int, /
-    ) -> tuple[bytes, bytes, bytes]:
-        """Signatures (uint32, best first), their ends, and each vector's best score."""
-
-    def encode(self, units: Bytes, numbers: Bytes, rows: Bytes, buckets: Bytes, eta: int, /) -> bytes: ...
+    def rotate(self, unit_vectors: Bytes, /) -> bytes: ...
+    def scores(self, unit_vectors: Bytes, /) -> bytes: ...
+    def route(self, unit_vectors: Bytes, threshold: float, min_passes: int, max_passes: int, /) -> Routes: ...
+    def encode(
+        self, unit_vectors: Bytes, row_ids: Bytes, rows: Bytes, buckets: Bytes, eta: int, /
+    ) -> bytes: ...
     def gather(
         self,
-        units: Bytes,
-        numbers: Bytes,
+        unit_vectors: Bytes,
+        row_ids: Bytes,
         queries: Bytes,
-        doubts: Bytes,
+        error_bounds: Bytes,
         own: Bytes,
         wanted: Bytes,
-        best_numbers: Bytes,
+        best_row_ids: Bytes,
         best_similarities: Bytes,
         /,
-    ) -> tuple[bytes, bytes]:
-        """The last two, once the units have been offered to the queries that these filters are."""
+    ) -> Neighbours:
+        """The last two, once the unit vectors have been offered to the queries that these filters are."""
 
-    def needed_levels(
+    def required_levels(
         self,
         queries: Bytes,
         rows: Bytes,
@@ -100,41 +164,47 @@ class Filters:
         k: int,
         /,
     ) -> bytes:
-        """For each query's k nearest, the level above which it is found. See `Trials` in remoteness.h."""
+        """For each query's k nearest, the level above which it is found. See required_levels.h."""
 
-class Shelf:
-    def __new__(cls, room: int, byte_budget: int, borrowed_from: int, width: int, /) -> Shelf: ...
+class BucketCache:
+    def __new__(cls, room: int, byte_budget: int, stable_size: int, width: int, /) -> BucketCache: ...
     def is_full(self) -> bool: ...
 
-class Pins:
-    def __new__(cls, borrowed_from: int, /) -> Pins: ...
+class PointerCache:
+    def __new__(cls, stable_size: int, /) -> PointerCache: ...
 
 class Fetcher(Protocol):
     def bucket(self, name: int, /) -> list[Any]: ...
     def chunk(self, number: int, /) -> Bytes: ...
-    def block(self, number: int, /) -> Bytes: ...
+    def block(self, row_id: int, /) -> Bytes: ...
 
 class Searcher:
     def __new__(
         cls,
+        *,
         filters: Filters,
         eta: int,
-        buckets: Shelf,
-        log: tuple[Pins, list[Any], int, int, int],  # pins, runs, start, end, rows in a chunk
-        records: tuple[Pins, bool, int, int],  # pins, half precision, last number, log2(rows in a block)
-        hidden: list[Any],
-        /,
+        bucket_cache: BucketCache,
+        log_pointers: PointerCache,
+        log_runs: list[Any],
+        log_start: int,
+        log_end: int,
+        chunk_rows: int,
+        record_pointers: PointerCache,
+        half: bool,
+        last_row_id: int,
+        block_shift: int,
+        deleted_runs: list[Any],
     ) -> Searcher: ...
     def search(
         self,
         fetcher: Fetcher,
-        units: Bytes,
+        unit_vectors: Bytes,
         k: int,
         floor: float,
-        rule: tuple[Any, ...],
+        rule: Rule,
         allowed: Bytes | None,
         first: bool = False,
-        announce: Callable[[int, bytes], None] | None = None,
+        prefetch: Callable[[int, bytes], None] | None = None,
         /,
-    ) -> list[Any]:
-        """For each query (numbers, similarities, tails, work, satisfied, exhausted)."""
+    ) -> list[Answer]: ...

@@ -1,4 +1,5 @@
-/* What the kernel's parts share: filters, prepared vectors, entries, and the table of hot loops. */
+/* What the kernel's parts share: filters, prepared vectors, entries, and the table of hot loops.
+   The sizes and layouts of stored bytes stand here and in storage/. Python gets them from the module. */
 #ifndef STREAMLSF_KERNELS_H
 #define STREAMLSF_KERNELS_H
 
@@ -19,7 +20,7 @@ enum {
     MAX_WIDTH = 16384, /* keeps the 16-bit sums of the coarse scan from overflowing */
     MAX_ETA = 8,
     ROTATION_ROUNDS = 3,
-    POINT_BATCH = 4, /* vectors scored in one pass over the filter matrix */
+    VECTOR_BATCH = 4, /* vectors scored in one pass over the filter matrix */
     CHECKSUM_BYTES = 4,
 };
 
@@ -33,15 +34,20 @@ typedef struct {
 /* The step that minimises the error of 16 even levels on a unit Gaussian. */
 #define FINE_STEP 0.3352f
 
-/* Filter i scores a unit vector x as  scale[i]·<x − mean, row i − 7.5> + bias[i] + lift·<x, mean>,
+/* Filter i scores a unit vector x as  scale[i]·<x − mean, row i − 7.5> + bias[i] + score_gain·<x, mean>,
    all after the rotation. A tile holds 16 rows of 4-bit values. Each 64 bytes of it hold 8 dimensions:
    4 bytes a row, with dimensions 0-3 in the low nibbles and 4-7 in the high ones. */
 typedef struct {
     size_t dim, width, m, padded_m;
     const float *signs, *mean, *scale, *bias;
     const uint8_t *tiles;
-    float lift;
+    float score_gain;
 } Filters;
+
+/* Where a row's first four bytes lie among the tiles. */
+INLINE size_t tile_offset(size_t row, size_t width) {
+    return row / LANES * (LANES * width / 2) + row % LANES * 4;
+}
 
 /* A vector after rotation and centring, as floats and as bytes worth `step` each. */
 typedef struct {
@@ -50,12 +56,12 @@ typedef struct {
     float step, norm;
     float along_mean; /* <x, mean> */
     int32_t byte_sum;
-} Point;
+} PreparedVector;
 
 /* An entry estimates <q, x> as  <q, mean> + alpha·<q − mean, anchor> + mul·<q − mean, code> + add.
    The anchor is the sum of the bucket's rows, and the code quantises what the anchor leaves of x:
    to signs at the coarse level, to 4 bits at the fine one.
-   Bytes: alpha, coarse mul and coarse add as bfloat16; then the fine part: number, mul, add, code. Byte j of
+   Bytes: alpha, coarse mul and coarse add as bfloat16; then the fine part: row id, mul, add, code. Byte j of
    the code holds dimension j in its low nibble and dimension j + width/2 in its high one. */
 enum { FACTOR_BYTES = 2, COARSE_BYTES = 6, FINE_MUL = 8, FINE_ADD = 12, FINE_CODE = 16 };
 
@@ -69,25 +75,25 @@ typedef struct {
     const uint8_t *alphas, *muls, *adds, *signs, *fine;
 } Page;
 
-/* The coarse test: an entry survives if  alpha·anchor + mul·(gain·sum + offset) + add >= bar,
+/* The coarse test: an entry survives if  alpha·anchor + mul·(gain·sum + offset) + add >= kth_score,
    where sum adds up one table value for each nibble of the entry's signs. */
 typedef struct {
     const uint8_t *low_tables, *high_tables; /* 16 bytes for each byte of signs */
-    float anchor, gain, offset, bar;
+    float anchor, gain, offset, kth_score;
     Span ahead; /* what will be scanned next */
-} Sieve;
+} CoarseScan;
 
 typedef struct {
     const char *name;
     void (*rotate)(const Filters *, const float *unit, float *rotated, float *scratch);
-    void (*prepare)(const Filters *, const float *unit, Point *, float *scratch);
-    void (*score)(const Filters *, const Point *, size_t count, float *scores);
+    void (*prepare)(const Filters *, const float *unit, PreparedVector *, float *scratch);
+    void (*score)(const Filters *, const PreparedVector *, size_t count, float *scores);
     void (*maxima)(const float *values, size_t groups, float *maxima);
-    uint64_t (*reaching)(const float *values, const float *bars); /* a bit for each of PADDING */
-    void (*encode)(const Filters *, const Point *, const uint32_t *subset, size_t eta, uint8_t *entry,
-                   float *scratch);
-    void (*tabulate)(const Point *, size_t width, uint8_t *tables, Sieve *, float *scratch);
-    size_t (*sift)(const Page *, const Sieve *, size_t width, uint16_t *survivors);
+    uint64_t (*reaching)(const float *values, const float *least_scores); /* a bit for each of PADDING */
+    void (*encode)(const Filters *, const PreparedVector *, const uint32_t *subset, size_t eta,
+                   uint8_t *entry, float *scratch);
+    void (*build_tables)(const PreparedVector *, size_t width, uint8_t *tables, CoarseScan *, float *scratch);
+    size_t (*scan_signs)(const Page *, const CoarseScan *, size_t width, uint16_t *survivors);
     int32_t (*fine_dot)(const uint8_t *code, const int8_t *query, size_t width);
     float (*cosine)(const uint8_t *stored, bool half, const float *query, size_t dim);
     uint32_t (*crc32c)(uint32_t crc, const uint8_t *data, size_t size);
@@ -124,13 +130,13 @@ INLINE void store_u32(uint8_t *p, uint32_t v) { memcpy(p, &v, sizeof v); }
 INLINE void store_u64(uint8_t *p, uint64_t v) { memcpy(p, &v, sizeof v); }
 INLINE void store_f32(uint8_t *p, float v) { memcpy(p, &v, sizeof v); }
 
-INLINE void prefetch(const uint8_t *start, size_t size) {
+INLINE void cpu_prefetch(const uint8_t *start, size_t size) {
     for (size_t offset = 0; offset < size; offset += 64) __builtin_prefetch(start + offset);
     if (size) __builtin_prefetch(start + size - 1);
 }
 
-/* A sealed value ends with the CRC-32C of what comes before. */
-INLINE bool is_sealed(Span value) {
+/* Whether the value ends with the CRC-32C of what comes before. */
+INLINE bool has_valid_checksum(Span value) {
     if (value.size < CHECKSUM_BYTES) return false;
     size_t body = value.size - CHECKSUM_BYTES;
     return ops->crc32c(0, value.data, body) == load_u32(value.data + body);

@@ -1,1 +1,1 @@
-"""Answering queries: views of a commit, stopping rules, calibration and metadata filters."""
+"""The search path: from a checked query to its hits."""

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamlsf import inputs, limits
-from streamlsf.arrays import Floats, Numbers
+from streamlsf.arrays import Floats, UInt64s
+from streamlsf.conditions import parsing
 from streamlsf.errors import InvalidInputError
 from streamlsf.kernels import native
 from streamlsf.results import Hits, SearchStats
-from streamlsf.search import exact, stopping, where
+from streamlsf.search import exact, stopping
 from streamlsf.search.subsets import SubsetFetcher, subset_for
-from streamlsf.search.view import View
+from streamlsf.search.view import View, matching
 from streamlsf.storage import items
-from streamlsf.storage.announcing import Announcer
 from streamlsf.storage.buckets import Fetcher
-from streamlsf.storage.values import Txn
+from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.prefetch import Prefetcher
 
 NO_FLOOR = -math.inf
 _QUERIES_PER_TASK = 32
@@ -32,16 +33,18 @@ class Request(NamedTuple):
     recall: float = 1.0
     threshold: float | None = None  # fixes the buckets instead of the recall
     floor: float = NO_FLOOR
-    where: where.Filter | None = None
+    where: parsing.Condition | None = None
     metadata: bool = False
     first: bool = False
 
 
-def search(txn: Txn, view: View, units: bytes | Floats, request: Request, threads: int = 1) -> list[Hits]:
-    allowed = None if request.where is None else where.matching(txn, view, request.where)
-    answers = _probe(txn, view, units, request, allowed, threads)
+def search(
+    txn: Txn, view: View, unit_vectors: bytes | Floats, request: Request, threads: int = 1
+) -> list[Hits]:
+    allowed = None if request.where is None else matching(txn, view, request.where)
+    answers = _probe(txn, view, unit_vectors, request, allowed, threads)
     if answers is None or None in answers:
-        rows = np.frombuffer(units, np.float32).reshape(-1, view.state.dim)
+        rows = np.frombuffer(unit_vectors, np.float32).reshape(-1, view.state.dim)
         answers = answers or [None] * len(rows)
         open_rows = [row for row, answer in enumerate(answers) if answer is None]
         scanned = exact.scan(txn, view, rows[open_rows], request.k, request.floor, allowed)
@@ -51,7 +54,12 @@ def search(txn: Txn, view: View, units: bytes | Floats, request: Request, thread
 
 
 def _probe(
-    txn: Txn, view: View, units: bytes | Floats, request: Request, allowed: Numbers | None, threads: int
+    txn: Txn,
+    view: View,
+    unit_vectors: bytes | Floats,
+    request: Request,
+    allowed: UInt64s | None,
+    threads: int,
 ) -> list[Any] | None:
     """An answer for each query, or None, for one or for all, where only a full scan will do."""
     k, recall, threshold, floor, chosen, _, first = request
@@ -60,43 +68,47 @@ def _probe(
     prober, plan = view.prober(txn), view.state.serving.plan
     searcher, covers_all = prober.searcher, plan.min_passes >= plan.eta
     fetcher: native.Fetcher = Fetcher(txn, prober.buckets)
-    announce: Announcer | None = prober.announcer
+    prefetch: Prefetcher | None = prober.prefetcher
     if threshold is not None:
         rule = stopping.by_threshold(threshold)
     elif chosen is None or allowed is None:
         rule = _rule(view, request, None)
-    elif subset := subset_for(txn, view, chosen.key, allowed, 1 if isinstance(units, bytes) else len(units)):
+    elif subset := subset_for(
+        txn, view, chosen.key, allowed, 1 if isinstance(unit_vectors, bytes) else len(unit_vectors)
+    ):
         searcher, fetcher, covers_all = subset.searcher(prober), SubsetFetcher(subset, fetcher), True
-        rule, announce = stopping.every_bucket(recall), None
+        rule, prefetch = stopping.every_bucket(recall), None
     elif len(allowed) * _ENTRIES_PER_FETCH < view.state.count * 2 or len(allowed) <= k:
         return None
     else:
         rule = _rule(view, request, len(allowed))
 
-    if threads == 1 or len(units) <= _QUERIES_PER_TASK:
-        answers = searcher.search(fetcher, units, k, floor, rule, allowed, first, announce)
+    if threads == 1 or len(unit_vectors) <= _QUERIES_PER_TASK:
+        answers = searcher.search(fetcher, unit_vectors, k, floor, rule, allowed, first, prefetch)
     else:
         shared = _SharedFetcher(fetcher)
         tasks = [
-            units[start : start + _QUERIES_PER_TASK] for start in range(0, len(units), _QUERIES_PER_TASK)
+            unit_vectors[start : start + _QUERIES_PER_TASK]
+            for start in range(0, len(unit_vectors), _QUERIES_PER_TASK)
         ]
         answers = _in_threads(
-            lambda task: searcher.search(shared, task, k, floor, rule, allowed, False, announce),
+            lambda task: searcher.search(shared, task, k, floor, rule, allowed, False, prefetch),
             tasks,
             threads,
         )
-    for row, (_, _, _, _, satisfied, exhausted) in enumerate(answers):
-        if satisfied or (exhausted and (covers_all or threshold is not None)):
+    settled: list[native.Answer | None] = list(answers)
+    for row, answer in enumerate(answers):
+        if answer.satisfied or (answer.exhausted and (covers_all or threshold is not None)):
             continue
         if threshold is not None:
             raise InvalidInputError(
                 f"query_threshold={threshold:g} selects more than {limits.MAX_PROBES:,} buckets; raise it"
             )
-        answers[row] = None
-    return answers
+        settled[row] = None
+    return settled
 
 
-def _rule(view: View, request: Request, matches: int | None) -> stopping.Rule:
+def _rule(view: View, request: Request, matches: int | None) -> native.Rule:
     key = request.recall, request.k if request.floor == NO_FLOOR else None, matches
     if (rule := view.rules.get(key)) is None:
         if len(view.rules) > 256:
@@ -123,21 +135,20 @@ class _SharedFetcher:
         with self._lock:
             return self._fetcher.bucket(name)
 
-    def chunk(self, number: int, /) -> Any:
+    def chunk(self, row_id: int, /) -> Any:
         with self._lock:
-            return self._fetcher.chunk(number)
+            return self._fetcher.chunk(row_id)
 
-    def block(self, number: int, /) -> Any:
+    def block(self, row_id: int, /) -> Any:
         with self._lock:
-            return self._fetcher.block(number)
+            return self._fetcher.block(row_id)
 
 
-def _hits(txn: Txn, answer: Any, with_metadata: bool) -> Hits:
-    numbers, similarities, ids, work, _, _ = answer
-    metadata = items.take_metadata(txn, np.frombuffer(numbers, np.uint64)) if with_metadata else None
+def _hits(txn: Txn, answer: native.Answer, with_metadata: bool) -> Hits:
+    metadata = items.take_metadata(txn, np.frombuffer(answer.row_ids, np.uint64)) if with_metadata else None
     return Hits(
-        inputs.decode_ids(ids, len(numbers) // 8),
-        np.frombuffer(similarities, np.float32),
+        inputs.decode_ids(answer.ids, len(answer.row_ids) // 8),
+        np.frombuffer(answer.similarities, np.float32),
         metadata,
-        SearchStats(*work),
+        SearchStats(answer.buckets, answer.entries, answer.reranked),
     )

@@ -1,1 +1,1 @@
-"""Everything on disk. Only this package imports lmdb. docs/format.md describes the bytes."""
+"""The tables on disk. docs/format.md describes their bytes."""

@@ -1,4 +1,4 @@
-"""Rows by item number, packed into blocks. A block's key is its last number.
+"""Rows by row id, packed into blocks. A block's key is its last row id.
 
 One LMDB value per row would waste a quarter to a half of each page at common dimensions.
 """
@@ -12,11 +12,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamlsf.arrays import NO_NUMBERS, Numbers, Offsets, joined
+from streamlsf.arrays import NO_ROW_IDS, Offsets, UInt64s, joined
 from streamlsf.kernels import native
-from streamlsf.storage.values import FOUR_PAGES, Txn, walk
+from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, walk
 
-_ROW_OVERHEAD = 16
 _GROUP_BYTES = 2**21  # of blocks handed over at a time
 
 
@@ -24,24 +23,24 @@ _GROUP_BYTES = 2**21  # of blocks handed over at a time
 class Rows:
     """Each row has a head of the table's fixed size, and a tail of any size."""
 
-    numbers: Numbers
+    row_ids: UInt64s
     heads: bytes
     tails: bytes
     ends: Offsets
 
     @classmethod
-    def of(cls, numbers: Numbers, heads: bytes, tails: list[bytes]) -> Rows:
+    def of(cls, row_ids: UInt64s, heads: bytes, tails: list[bytes]) -> Rows:
         return cls(
-            numbers, heads, b"".join(tails), np.cumsum(np.fromiter(map(len, tails), np.int64, len(tails)))
+            row_ids, heads, b"".join(tails), np.cumsum(np.fromiter(map(len, tails), np.int64, len(tails)))
         )
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.row_ids)
 
     def __add__(self, later: Rows) -> Rows:
         ends = np.concatenate([self.ends, later.ends + len(self.tails)])
         return Rows(
-            joined([self.numbers, later.numbers]), self.heads + later.heads, self.tails + later.tails, ends
+            joined([self.row_ids, later.row_ids]), self.heads + later.heads, self.tails + later.tails, ends
         )
 
     def split_tails(self) -> list[bytes]:
@@ -52,11 +51,11 @@ class BlockTable:
     def __init__(self, prefix: bytes, head_bytes: int) -> None:
         self.prefix, self.head_bytes = prefix, head_bytes
         self.block_bytes = FOUR_PAGES
-        while self.block_bytes < 5 * (head_bytes + 2 * _ROW_OVERHEAD):
+        while self.block_bytes < 5 * (head_bytes + 2 * native.ROW_OVERHEAD):
             self.block_bytes = 2 * self.block_bytes + 16
 
     def append(self, txn: Txn, rows: Rows, *, closed_below: int = 0) -> None:
-        """The rows' numbers are above all stored ones.
+        """The rows' row ids are above all stored ones.
 
         They join the last block if it has room, unless it ends below `closed_below`.
         """
@@ -66,106 +65,103 @@ class BlockTable:
         found = cursor.prev() if cursor.set_range(self.prefix + b"\xff" * 9) else cursor.last()
         if found and bytes(cursor.key()) >= self._key(closed_below):
             room = self.block_bytes - len(cursor.value())
-            if room >= _ROW_OVERHEAD + self.head_bytes + rows.ends[0]:
+            if room >= native.ROW_OVERHEAD + self.head_bytes + rows.ends[0]:
                 try:
-                    rows = self.unpack([cursor.value()], NO_NUMBERS, inside=False) + rows
+                    rows = self.unpack([cursor.value()], NO_ROW_IDS, inside=False) + rows
                 except native.DamagedError:
                     pass  # leave the block for `verify` to name; new rows need not suffer for it
                 else:
                     cursor.delete()
         self._put(txn, rows)
 
-    def take(self, txn: Txn, numbers: Numbers) -> Rows:
-        """The rows that exist among the sorted numbers."""
-        blocks = [block for group in self.blocks_holding(txn, numbers) for block in group]
-        return self.unpack(blocks, numbers, inside=True)
+    def take(self, txn: Txn, row_ids: UInt64s) -> Rows:
+        """The rows that exist among the sorted row ids."""
+        blocks = [block for group in self.blocks_holding(txn, row_ids) for block in group]
+        return self.unpack(blocks, row_ids, inside=True)
 
-    def read(self, txn: Txn, start: int, most: int, skipped: Numbers) -> tuple[Rows, int | None]:
-        """About `most` rows numbered from `start` on, and where to go on from, if anywhere."""
+    def read(self, txn: Txn, start: int, most: int, skipped: UInt64s) -> tuple[Rows, int | None]:
+        """About `most` rows from `start` on, and where to go on from, if anywhere."""
         blocks, count, size, following = [], 0, 0, None
         for key, block in walk(txn, self.prefix, start.to_bytes(8)):
             blocks.append(block)
-            count += int.from_bytes(block[:4], "little")
+            count += len(_row_ids_of(block))
             size += len(block)
             if count >= most or size >= 32 * _GROUP_BYTES:
                 following = int.from_bytes(key[-8:]) + 1
                 break
         if blocks:
-            first, span = _numbers_of(blocks[0]), np.array([start, following or 2**63], np.uint64)
+            first, span = _row_ids_of(blocks[0]), np.array([start, following or 2**63], np.uint64)
             skipped = joined([first[first < start], skipped[slice(*skipped.searchsorted(span))]])
         return self.unpack(blocks, skipped, inside=False), following
 
-    def read_all(self, txn: Txn, skipped: Numbers) -> Iterator[Rows]:
+    def read_all(self, txn: Txn, skipped: UInt64s) -> Iterator[Rows]:
         for group in self.all_blocks(txn):
             yield self.unpack(group, skipped, inside=False)
 
-    def numbers(self, txn: Txn) -> Numbers:
-        return joined([_numbers_of(block) for _, block in walk(txn, self.prefix)])
+    def row_ids(self, txn: Txn) -> UInt64s:
+        return joined([_row_ids_of(block) for _, block in walk(txn, self.prefix)])
 
     def all_blocks(self, txn: Txn) -> Iterator[list[memoryview]]:
         return _grouped(block for _, block in walk(txn, self.prefix))
 
-    def blocks_holding(self, txn: Txn, numbers: Numbers) -> Iterator[list[memoryview]]:
-        return _grouped(block for _, block in self._seek_each(txn, numbers.tolist()))
+    def blocks_holding(self, txn: Txn, row_ids: UInt64s) -> Iterator[list[memoryview]]:
+        return _grouped(block for _, block in self._seek_each(txn, row_ids.tolist()))
 
-    def purge(self, txn: Txn, dead: Numbers, start: int, stop: int, byte_budget: float) -> int:
-        """Rewrites the blocks that hold dead numbers from start to stop, and returns how far it came."""
-        targets = dead[(dead >= start) & (dead < stop)].tolist()
+    def purge(self, txn: Txn, deleted: UInt64s, start: int, stop: int, byte_budget: float) -> int:
+        """Rewrites the blocks that hold deleted row ids from start to stop, and returns how far it came."""
+        targets = deleted[(deleted >= start) & (deleted < stop)].tolist()
         cursor, last = txn.cursor(), -1
         run: list[tuple[int, memoryview]] = []
         runs: list[list[tuple[int, memoryview]]] = []
-        for number, block in self._seek_each(txn, targets):
+        for row_id, block in self._seek_each(txn, targets):
             # Neighbours are packed together, and a small block between them is taken along.
             cursor.set_range(self._key(last + 1))
             following = int.from_bytes(cursor.key()[-8:])
-            if run and following != number and len(cursor.value()) < self.block_bytes // 2:
+            if run and following != row_id and len(cursor.value()) < self.block_bytes // 2:
                 run.append((following, cursor.value()))
                 cursor.next()
                 following = int.from_bytes(cursor.key()[-8:])
-            if not run or following != number:
+            if not run or following != row_id:
                 runs.append(run := [])
-            run.append((number, block))
-            last, byte_budget = number, byte_budget - len(block)
+            run.append((row_id, block))
+            last, byte_budget = row_id, byte_budget - len(block)
             if byte_budget <= 0:
-                stop = min(stop, number + 1)
+                stop = min(stop, row_id + 1)
                 break
         # A write ends the life of every view, so all are read first.
-        kept = [self.unpack([block for _, block in run], dead, inside=False) for run in runs]
+        kept = [self.unpack([block for _, block in run], deleted, inside=False) for run in runs]
         for run, rows in zip(runs, kept, strict=True):
-            for number, _ in run:
-                txn.delete(self._key(number))
+            for row_id, _ in run:
+                txn.delete(self._key(row_id))
             self._put(txn, rows)
         return stop
 
-    def unpack(self, blocks: list[memoryview], numbers: Numbers, *, inside: bool) -> Rows:
-        found, heads, tails, ends = native.unpack_blocks(blocks, numbers, inside, self.head_bytes)
-        return Rows(np.frombuffer(found, np.uint64), heads, tails, np.frombuffer(ends, np.int64))
+    def unpack(self, blocks: list[memoryview], row_ids: UInt64s, *, inside: bool) -> Rows:
+        rows = native.unpack_blocks(blocks, row_ids, inside, self.head_bytes)
+        return Rows(
+            np.frombuffer(rows.row_ids, np.uint64), rows.heads, rows.tails, np.frombuffer(rows.ends, np.int64)
+        )
 
-    def _key(self, number: int) -> bytes:
-        return self.prefix + number.to_bytes(8)
+    def _key(self, row_id: int) -> bytes:
+        return self.prefix + row_id.to_bytes(8)
 
     def _put(self, txn: Txn, rows: Rows) -> None:
-        for last, block in native.pack_blocks(
-            rows.numbers, rows.heads, rows.tails, rows.ends, self.block_bytes
-        ):
-            txn.put(self._key(last), block)
+        for block in native.pack_blocks(rows.row_ids, rows.heads, rows.tails, rows.ends, self.block_bytes):
+            txn.put(self._key(block.last_row_id), block.data)
 
-    def _seek_each(self, txn: Txn, numbers: list[int]) -> Iterator[tuple[int, memoryview]]:
+    def _seek_each(self, txn: Txn, row_ids: list[int]) -> Iterator[tuple[int, memoryview]]:
         cursor, at, prefix = txn.cursor(), 0, self.prefix
-        while at < len(numbers) and cursor.set_range(prefix + numbers[at].to_bytes(8)):
+        while at < len(row_ids) and cursor.set_range(prefix + row_ids[at].to_bytes(8)):
             key = cursor.key()
             if key[:-8] != prefix:
                 return
             last = int.from_bytes(key[-8:])
             yield last, cursor.value()
-            at = bisect_right(numbers, last, at + 1)
+            at = bisect_right(row_ids, last, at + 1)
 
 
-def _numbers_of(block: memoryview) -> Numbers:
-    count = int.from_bytes(block[:4], "little")
-    if 4 + count * _ROW_OVERHEAD > len(block):
-        raise native.DamagedError("a block of rows has the wrong length")
-    return np.frombuffer(block, np.uint64, count, 4)
+def _row_ids_of(block: memoryview) -> UInt64s:
+    return np.frombuffer(native.block_row_ids(block), np.uint64)
 
 
 def _grouped(blocks: Iterator[memoryview]) -> Iterator[list[memoryview]]:

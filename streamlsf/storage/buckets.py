@@ -1,4 +1,4 @@
-"""One generation's entries: bucket pages, and the log of entries that wait to be folded into them."""
+"""One generation's entries: bucket pages, and the log of entries that wait to be merged into them."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamlsf.arrays import Numbers, Octets
+from streamlsf.arrays import UInt8s, UInt64s
 from streamlsf.filters.matrix import entry_bytes, padded
 from streamlsf.kernels import native
 from streamlsf.storage import keys
+from streamlsf.storage.chunked_log import ChunkedLog
+from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, walk
 from streamlsf.storage.state import Generation
-from streamlsf.storage.tape import Tape
-from streamlsf.storage.values import FOUR_PAGES, Txn, walk
 
 
 def page_capacity(dim: int) -> int:
     """Entries in a page: what fits 16 KB, or the least multiple of that which holds a sign block."""
     size = FOUR_PAGES
-    while (capacity := native.page_count(size, padded(dim))) < 16:
+    while (capacity := native.page_count(size, padded(dim))) < native.LANES:
         size += FOUR_PAGES + 16
     return capacity
 
@@ -30,11 +30,15 @@ class Buckets:
         self.prefix = keys.of_generation(generation, keys.BUCKETS)
         self.width, self.capacity = padded(dim), page_capacity(dim)
         self.full_page_bytes = native.page_size(self.capacity, self.width)
-        self.log_entries = Tape(keys.of_generation(generation, keys.LOG_ENTRIES), entry_bytes(dim), "the log")
-        self.log_buckets = Tape(keys.of_generation(generation, keys.LOG_BUCKETS), 8, "the log's buckets")
+        self.log_entries = ChunkedLog(
+            keys.of_generation(generation, keys.LOG_ENTRIES), entry_bytes(dim), "the log"
+        )
+        self.log_buckets = ChunkedLog(
+            keys.of_generation(generation, keys.LOG_BUCKETS), 8, "the log's buckets"
+        )
 
-    def log(self, txn: Txn, generation: Generation, names: Numbers, entries: Octets) -> None:
-        order = np.argsort(names)  # so that a query or a fold finds a bucket's entries close together
+    def log(self, txn: Txn, generation: Generation, names: UInt64s, entries: UInt8s) -> None:
+        order = np.argsort(names)  # so that a query or a merge finds a bucket's entries close together
         self.log_buckets.append(txn, generation.log_end, names[order])
         generation.log_end = self.log_entries.append(txn, generation.log_end, entries[order])
 
@@ -57,12 +61,11 @@ class Buckets:
         for key, page in walk(txn, self.prefix):
             yield int.from_bytes(key[-12:-4]), int.from_bytes(key[-4:]), page
 
-    def numbers_of(self, entries: bytes | Octets) -> Numbers:
-        rows = np.frombuffer(entries, np.uint8).reshape(-1, self.log_entries.row_bytes)
-        return rows[:, 6:14].copy().view(np.uint64).ravel()
+    def row_ids_of(self, entries: bytes | UInt8s) -> UInt64s:
+        return np.frombuffer(native.entry_row_ids(entries, self.width), np.uint64)
 
-    def update(self, txn: Txn, generation: Generation, name: int, added: Octets, removed: Numbers) -> int:
-        """Adds entries and removes sorted numbers. Returns the bytes written."""
+    def update(self, txn: Txn, generation: Generation, name: int, added: UInt8s, removed: UInt64s) -> int:
+        """Adds entries and removes sorted row ids. Returns the bytes written."""
         prefix = self.prefix + name.to_bytes(8)
         first, pages = (0, self.pages(txn, name)) if len(removed) else self._last_page(txn, prefix)
         before = self._size(first + len(pages), pages[-1]) if pages else 0
@@ -82,7 +85,7 @@ class Buckets:
         return written
 
     def _size(self, pages: int, last: bytes | memoryview) -> int:
-        return (pages - 1) * self.capacity + int.from_bytes(last[:4], "little")
+        return (pages - 1) * self.capacity + native.page_count(len(last), self.width)
 
     def _last_page(self, txn: Txn, prefix: bytes) -> tuple[int, list[memoryview]]:
         cursor = txn.cursor()
@@ -106,7 +109,7 @@ class Fetcher:
     def chunk(self, number: int, /) -> memoryview | bytes:
         return self._txn.get(self._buckets.log_entries.key(number), b"")
 
-    def block(self, number: int, /) -> memoryview:
+    def block(self, row_id: int, /) -> memoryview:
         cursor = self._txn.cursor()
-        cursor.set_range(keys.RECORDS + number.to_bytes(8))
+        cursor.set_range(keys.RECORDS + row_id.to_bytes(8))
         return cursor.value()  # the kernel checks that the item is in it

@@ -10,12 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from streamlsf.errors import CorruptIndexError
-from streamlsf.filters.matrix import ROTATION_ROUNDS, FilterMatrix, padded
+from streamlsf.filters.matrix import FilterMatrix, padded
 from streamlsf.kernels import native
-from streamlsf.storage.folder import FILTER_FILE, UNFINISHED, write_file
+from streamlsf.storage.index_folder import FILTER_FILE, UNFINISHED, write_file
+from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.state import Generation
 
-_HEADER = struct.Struct("<8sIIf44x")  # magic, dim, m, lift; padded so that the arrays start on a cache line
+_HEADER = struct.Struct(
+    "<8sIIf44x"
+)  # magic, dim, m, score_gain; padded so that the arrays start on a cache line
 _MAGIC = b"LSFILTER"
 
 
@@ -27,7 +30,7 @@ def save(folder: Path, generation: int, matrix: FilterMatrix) -> int:
     """Returns the checksum, which the state record keeps."""
     arrays = (matrix.signs, matrix.mean, matrix.scale, matrix.bias, matrix.tiles)
     parts = [
-        memoryview(_HEADER.pack(_MAGIC, matrix.dim, matrix.m, matrix.lift)),
+        memoryview(_HEADER.pack(_MAGIC, matrix.dim, matrix.m, matrix.score_gain)),
         *(a.data.cast("B") for a in arrays),
     ]
     write_file(path_of(folder, generation), parts)
@@ -48,11 +51,25 @@ def load(folder: Path, generation: Generation) -> FilterMatrix:
         raise CorruptIndexError(f"{path} is missing; {advice}") from None
     if not whole or native.checksum(data) != generation.file_checksum:
         raise CorruptIndexError(f"{path} is cut short or fails its checksum; {advice}")
-    _, dim, m, lift = _HEADER.unpack_from(data)
-    ends = np.cumsum([ROTATION_ROUNDS * padded(dim), padded(dim), padded(m), padded(m)])
+    _, dim, m, score_gain = _HEADER.unpack_from(data)
+    ends = np.cumsum([native.ROTATION_ROUNDS * padded(dim), padded(dim), padded(m), padded(m)])
     signs, mean, scale, bias = np.split(np.frombuffer(data, np.float32, ends[-1], _HEADER.size), ends[:-1])
     tiles = np.frombuffer(data, np.uint8, offset=_HEADER.size + 4 * int(ends[-1]))
-    return FilterMatrix(dim, m, lift, signs, mean, scale, bias, tiles)
+    return FilterMatrix(dim, m, score_gain, signs, mean, scale, bias, tiles)
+
+
+class _MappedMatrices:
+    def __init__(self) -> None:
+        self.by_file: dict[tuple[int, int], FilterMatrix] = {}
+
+
+def matrix_of(environment: Environment, generation: Generation) -> FilterMatrix:
+    """Mapped once in each process. The two latest stay: the serving one, and the one being built."""
+    mapped, name = environment.cache.of(_MappedMatrices), (generation.number, generation.file_checksum)
+    if (matrix := mapped.by_file.get(name)) is None:
+        matrix = load(environment.path, generation)
+        mapped.by_file = dict([*list(mapped.by_file.items())[-1:], (name, matrix)])
+    return matrix
 
 
 def others(folder: Path, kept: list[int]) -> list[Path]:

@@ -1,4 +1,4 @@
-"""The metadata index: for each field and value, the sorted numbers of the items that have it.
+"""The metadata index: for each field and value, the sorted row ids of the items that have it.
 
 A term is a field's hash, a type tag, and the value in bytes that sort as the values do.
 """
@@ -16,18 +16,18 @@ from typing import Any
 
 import numpy as np
 
-from streamlsf.arrays import Numbers, distinct, without
+from streamlsf.arrays import UInt64s, distinct, without
 from streamlsf.kernels import native
 from streamlsf.results import Metadata
 from streamlsf.storage import keys
-from streamlsf.storage.values import Txn, sealed, unsealed, walk
+from streamlsf.storage.lmdb.values import Txn, checked, walk, with_checksum
 
 ORDERED_STRING_BYTES = 128  # of a longer string, only this much sorts; a hash stands for the rest
 NUMBER, STRING = b"n", b"s"
 _BOOL, _BYTES, _NULL, _PRESENT = b"b", b"y", b"z", b"p"
 
 _CHUNK_BYTES = 8 * 500
-_OPEN_CHUNK = b"\xff" * 8  # the key of the chunk that new numbers join
+_OPEN_CHUNK = b"\xff" * 8  # the key of the chunk that new row ids join
 _ONE_UP = bytes(range(1, 256)) + b"\xff"  # frees byte 0 to end a string; UTF-8 has no byte 255
 _WHAT = "a chunk of the metadata index"
 
@@ -81,32 +81,32 @@ def _collect(path: str, value: Any, found: set[bytes]) -> None:
             _collect(f"{path}.{key}", inner, found)
 
 
-def _by_term(numbers: Numbers, metadata: Iterable[Metadata | None]) -> list[tuple[bytes, list[int]]]:
+def _by_term(row_ids: UInt64s, metadata: Iterable[Metadata | None]) -> list[tuple[bytes, list[int]]]:
     grouped = defaultdict(list)
-    for number, fields in zip(numbers.tolist(), metadata, strict=True):
+    for row_id, fields in zip(row_ids.tolist(), metadata, strict=True):
         for term in terms(fields) if fields else ():
-            grouped[term].append(number)
+            grouped[term].append(row_id)
     return sorted(grouped.items())
 
 
-def add(txn: Txn, numbers: Numbers, metadata: Iterable[Metadata | None]) -> None:
-    """The numbers ascend, and are above all indexed ones."""
-    for term, added in _by_term(numbers, metadata):
+def add(txn: Txn, row_ids: UInt64s, metadata: Iterable[Metadata | None]) -> None:
+    """The row ids ascend, and are above all indexed ones."""
+    for term, added in _by_term(row_ids, metadata):
         key, data = term + _OPEN_CHUNK, struct.pack(f"<{len(added)}Q", *added)
         if (stored := txn.get(key)) is not None:
-            data = bytes(unsealed(stored, _WHAT, key)) + data
+            data = bytes(checked(stored, _WHAT, key)) + data
         closed = (len(data) - 1) // _CHUNK_BYTES * _CHUNK_BYTES
         for start in range(0, closed, _CHUNK_BYTES):
             chunk = data[start : start + _CHUNK_BYTES]
             chunk_key = term + chunk[-8:][::-1]
-            txn.put(chunk_key, sealed(chunk, chunk_key))
-        txn.put(key, sealed(data[closed:], key))
+            txn.put(chunk_key, with_checksum(chunk, chunk_key))
+        txn.put(key, with_checksum(data[closed:], key))
 
 
-def remove(txn: Txn, numbers: Numbers, metadata: Iterable[Metadata | None]) -> None:
-    """The numbers ascend."""
+def remove(txn: Txn, row_ids: UInt64s, metadata: Iterable[Metadata | None]) -> None:
+    """The row ids ascend."""
     cursor = txn.cursor()
-    for term, removed in _by_term(numbers, metadata):
+    for term, removed in _by_term(row_ids, metadata):
         at = 0
         while at < len(removed):
             cursor.set_range(term + removed[at].to_bytes(8))
@@ -114,26 +114,26 @@ def remove(txn: Txn, numbers: Numbers, metadata: Iterable[Metadata | None]) -> N
             if key[:-8] != term:
                 raise native.DamagedError(f"{_WHAT} is missing")
             stop = bisect_right(removed, int.from_bytes(key[-8:]), at)
-            stored = unsealed(cursor.value(), _WHAT, key)
+            stored = checked(cursor.value(), _WHAT, key)
             if len(stored) == 8 * (stop - at):
                 cursor.delete()
             else:
                 kept = without(np.frombuffer(stored, np.uint64), np.array(removed[at:stop], np.uint64))
-                txn.put(key, sealed(kept.tobytes(), key))
+                txn.put(key, with_checksum(kept.tobytes(), key))
             at = stop
 
 
 def chunks(txn: Txn, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
-    """Terms and their numbers, from prefix + start on."""
+    """Terms and their row ids, from prefix + start on."""
     for key, value in walk(txn, prefix, start):
-        yield key[:-8], unsealed(value, _WHAT, key)
+        yield key[:-8], checked(value, _WHAT, key)
 
 
-def matching(txn: Txn, prefix: bytes, start: bytes = b"", stop: bytes | None = None) -> Numbers:
+def matching(txn: Txn, prefix: bytes, start: bytes = b"", stop: bytes | None = None) -> UInt64s:
     """The items with a term under the prefix, from prefix + start up to prefix + stop."""
     data = bytearray()
-    for term, numbers in chunks(txn, prefix, start):
+    for term, row_ids in chunks(txn, prefix, start):
         if stop is not None and term >= prefix + stop:
             break
-        data += numbers
+        data += row_ids
     return distinct(np.frombuffer(data, np.uint64))

@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 from streamlsf.filters.plan import Plan
-from streamlsf.kernels import native
-from streamlsf.storage import keys
-from streamlsf.storage.values import Txn, get_packed, put_packed
+
+
+class MergeProgress(NamedTuple):
+    log_stop: int  # the position in the log that the merge will reach
+    deleted_stop: int  # and the one among the deleted row ids
+    next_bucket: int
+
+
+class CalibrationProgress(NamedTuple):
+    next_row_id: int
+    stop: int
+
+
+class VacuumProgress(NamedTuple):
+    deleted_stop: int
+    next_row_id: int
 
 
 @dataclass
@@ -21,13 +34,13 @@ class Generation:
     file_checksum: int = 0
     damaged: bool = False  # being replaced, so upkeep leaves it alone
     samples_fitted: int = 0
-    routed: int = 0  # while it is built, it holds the items numbered below this
+    routed: int = 0  # while it is built, it holds the items with a row id below this
 
     log_start: int = 0
     log_end: int = 0
-    deletes_folded: int = 0  # a position among the deleted numbers
-    fold: list[int] | None = None  # under way: log position and deleted position to reach, next bucket
-    folded_early: int = 0  # entries of the log that the fold under way has put into buckets
+    deletes_merged: int = 0  # a position among the deleted row ids
+    merge: MergeProgress | None = None
+    merged_early: int = 0  # entries of the log that the merge under way has put into buckets
     page_epoch: int = 0  # goes up whenever a bucket page is written
 
     buckets: int = 0
@@ -35,9 +48,9 @@ class Generation:
     squared_sizes: float = 0.0
 
     # How it suited the data when it was built, and how far that has changed.
-    born_items: int = 0
-    born_changes: int = 0
-    born_crowding: float = 0.0
+    items_when_built: int = 0
+    changes_when_built: int = 0
+    crowding_when_built: float = 0.0
     distance_sum: float = 0.0  # of 1 − cosine with the best filter, over items left out of k-means
     distance_count: int = 0
     drift: float = 0.0  # running mean of newer items' excess over that distance, as a share of it
@@ -46,7 +59,7 @@ class Generation:
     calibrated_changes: int = 0
     calibrated_items: int = 0
     calibrated_drift: float = 0.0
-    trial: list[int] | None = None  # a calibration under way: next item number, and the one to stop at
+    calibration_progress: CalibrationProgress | None = None
 
     @property
     def pending(self) -> int:
@@ -64,22 +77,22 @@ class State:
     dim: int
     dtype: str
     filters: str
-    pinned: Plan | None  # the user's plan; None lets the index choose
+    fixed_plan: Plan | None  # the user's plan; None lets the index choose
     serving: Generation
     building: Generation | None = None
     retired: list[int] = field(default_factory=list)
     next_generation: int = 1
 
     count: int = 0
-    next_number: int = 0
-    deleted_start: int = 0  # the deleted numbers before this position have left no trace
+    next_row_id: int = 0
+    deleted_start: int = 0  # the deleted row ids before this position have left no trace
     deleted_end: int = 0
-    records_epoch: int = 0  # goes up whenever a sweep rewrites blocks
-    sweep: list[int] | None = None  # under way: deleted position to reach, next item number
+    records_epoch: int = 0  # goes up whenever a vacuum rewrites blocks
+    vacuum: VacuumProgress | None = None
 
     @property
     def changes(self) -> int:
-        return self.next_number + self.deleted_end
+        return self.next_row_id + self.deleted_end
 
     @property
     def vector_bytes(self) -> int:
@@ -93,23 +106,3 @@ class State:
     @property
     def generations(self) -> list[Generation]:
         return [self.serving, self.building] if self.building else [self.serving]
-
-
-def load_state(txn: Txn) -> State:
-    fields = get_packed(txn, keys.STATE, "the state record")
-    if fields is None:
-        raise native.DamagedError("the state record is missing")
-    for name in ("serving", "building"):
-        if generation := fields[name]:
-            fields[name] = Generation(**generation | {"plan": Plan(**generation["plan"])})
-    return State(**fields | {"pinned": fields["pinned"] and Plan(**fields["pinned"])})
-
-
-def save_state(txn: Txn, state: State) -> None:
-    put_packed(txn, keys.STATE, _plain(state))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, State | Generation | Plan):
-        return {name: _plain(part) for name, part in vars(value).items()}
-    return value

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamlsf.errors import InvalidInputError
-from streamlsf.theory import arguments
+from streamlsf.theory import checks
 from streamlsf.theory.numerics import Floats, log, quadrature
 
 _LOG_SQRT_2PI = math.log(2 * math.pi) / 2
@@ -16,24 +16,68 @@ _NEGLIGIBLE = 45.0  # an integrand ends where it has fallen by this many powers 
 
 
 def tail(t: float) -> float:
-    """1 − Φ(t): the chance that a point passes a filter at threshold `t`."""
-    return math.erfc(arguments.finite("t", t) / math.sqrt(2)) / 2
+    """1 − Φ(t): the chance that a point passes a filter at threshold `t`.
+
+    Args:
+        t: A threshold, as the paper's t = √d·τ.
+
+    Returns:
+        The probability.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
+    return math.erfc(checks.finite("t", t) / math.sqrt(2)) / 2
 
 
 def tail_bounds(t: float) -> tuple[float, float]:
-    """The paper's lower and upper bound on `tail(t)`, for t > 0."""
-    t = arguments.above("t", t, 0)
+    """The paper's lower and upper bound on `tail(t)`, for t > 0.
+
+    Args:
+        t: A threshold, as the paper's t = √d·τ.
+
+    Returns:
+        The lower and the upper bound.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
+    t = checks.above("t", t, 0)
     density = math.exp(log_density(t))
     return density * t / (t * t + 1), density / t
 
 
 def joint_probability(angle: float, t_query: float, t_update: float) -> float:
-    """The chance that a filter passes a query at `t_query` and, at `t_update`, a point `angle` away."""
+    """The chance that a filter passes a query at `t_query` and, at `t_update`, a point `angle` away.
+
+    Args:
+        angle: The angle between the two points, or the paper's γ, in radians.
+        t_query: The query's threshold.
+        t_update: The stored point's threshold.
+
+    Returns:
+        The probability.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
     return math.exp(log_joint(*_checked(angle, t_query, t_update)))
 
 
 def conditional_probability(angle: float, t_query: float, t_update: float) -> float:
-    """The chance that a filter which passes the query also passes a point `angle` away: the paper's q."""
+    """The chance that a filter which passes the query also passes a point `angle` away: the paper's q.
+
+    Args:
+        angle: The angle between the two points, or the paper's γ, in radians.
+        t_query: The query's threshold.
+        t_update: The stored point's threshold.
+
+    Returns:
+        The probability.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
     return math.exp(log_conditional(*_checked(angle, t_query, t_update)))
 
 
@@ -41,8 +85,18 @@ def collision_bounds(angle: float, t: float) -> tuple[float, float]:
     """The collision lemma's lower and upper bound on `conditional_probability(angle, t, t)`.
 
     The lemma needs angle < π and t·tan(angle/2) ≥ 1.
+
+    Args:
+        angle: The angle between the two points, or the paper's γ, in radians.
+        t: A threshold, as the paper's t = √d·τ.
+
+    Returns:
+        The lower and the upper bound.
+
+    Raises:
+        InvalidInputError: A value is out of range.
     """
-    angle, t = arguments.radians(angle), arguments.finite("t", t)
+    angle, t = checks.radians(angle), checks.finite("t", t)
     margin = t * math.tan(angle / 2)
     if margin < 1 - 1e-12 or angle == math.pi:  # tan(π/4) rounds to just below 1
         raise InvalidInputError(
@@ -56,9 +110,9 @@ def collision_bounds(angle: float, t: float) -> tuple[float, float]:
 
 def _checked(angle: float, t_query: float, t_update: float) -> tuple[float, float, float]:
     return (
-        arguments.radians(angle),
-        arguments.finite("t_query", t_query),
-        arguments.finite("t_update", t_update),
+        checks.radians(angle),
+        checks.finite("t_query", t_query),
+        checks.finite("t_update", t_update),
     )
 
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from streamlsf.errors import InvalidInputError
-from streamlsf.theory import arguments
+from streamlsf.theory import checks
 from streamlsf.theory.gaussian import (
     inverse_tail,
     joint_probability,
@@ -25,15 +25,44 @@ from streamlsf.theory.gaussian import (
 )
 from streamlsf.theory.numerics import binomial_head, binomial_tail, expected_subsets, log, quadrature
 
-if TYPE_CHECKING:
-    from streamlsf.filters.plan import Plan
+
+class Plan(Protocol):
+    """The fields of `streamlsf.Plan` that the formulas read. That class is built on them."""
+
+    @property
+    def m(self) -> int: ...
+    @property
+    def eta(self) -> int: ...
+    @property
+    def update_threshold(self) -> float: ...
+    @property
+    def query_threshold(self) -> float: ...
+    @property
+    def filters(self) -> str: ...
+    @property
+    def min_passes(self) -> int: ...
+    @property
+    def max_passes(self) -> int | None: ...
+
 
 # The mean of some function of K ~ Bin(trials, p) + Bernoulli(last), given (trials, p, last).
 _Mean = Callable[[int, float, float], float]
 
 
 def success_probability(plan: Plan, angle: float) -> float:
-    """The chance that a query probes a bucket which holds a given item `angle` away."""
+    """The chance that a query probes a bucket which holds a given item `angle` away.
+
+    Args:
+        plan: A `streamlsf.Plan`.
+        angle: The angle between the two points, or the paper's γ, in radians.
+
+    Returns:
+        The probability.
+
+    Raises:
+        InvalidInputError: A value is out of range, or the answer would depend on the data, as for fitted
+            filters.
+    """
 
     def shares_a_bucket(trials: int, p: float, last: float) -> float:
         return (1 - last) * binomial_tail(trials, p, plan.eta) + last * binomial_tail(trials, p, plan.eta - 1)
@@ -42,22 +71,57 @@ def success_probability(plan: Plan, angle: float) -> float:
 
 
 def expected_candidates(plan: Plan, n: int, angle: float) -> float:
-    """The entries that a query meets among `n` items all `angle` away: an item counts once per bucket."""
+    """The entries that a query meets among `n` items all `angle` away: an item counts once per bucket.
+
+    Args:
+        plan: A `streamlsf.Plan`.
+        n: The number of items.
+        angle: The angle between the two points, or the paper's γ, in radians.
+
+    Returns:
+        The mean number of entries.
+
+    Raises:
+        InvalidInputError: A value is out of range, or the answer would depend on the data, as for fitted
+            filters.
+    """
 
     def shared_buckets(trials: int, p: float, last: float) -> float:
         return expected_subsets(trials, p, plan.eta) + last * expected_subsets(trials, p, plan.eta - 1)
 
-    return arguments.integer("n", n, 0) * _over_shared_filters(plan, angle, shared_buckets)
+    return checks.integer("n", n, 0) * _over_shared_filters(plan, angle, shared_buckets)
 
 
 def expected_probes(plan: Plan) -> float:
-    """The buckets that a query selects at the plan's query threshold, empty ones included."""
+    """The buckets that a query selects at the plan's query threshold, empty ones included.
+
+    Args:
+        plan: A `streamlsf.Plan`.
+
+    Returns:
+        The mean number of buckets.
+
+    Raises:
+        InvalidInputError: A value is out of range, or the answer would depend on the data, as for fitted
+            filters.
+    """
     _require_gaussian(plan)
     return expected_subsets(plan.m, tail(plan.query_threshold), plan.eta)
 
 
 def expected_copies(plan: Plan) -> float:
-    """The buckets that hold one item. For a fitted plan, known only when its signatures have one size."""
+    """The buckets that hold one item. For a fitted plan, known only when its signatures have one size.
+
+    Args:
+        plan: A `streamlsf.Plan`.
+
+    Returns:
+        The mean number of buckets.
+
+    Raises:
+        InvalidInputError: A value is out of range, or the answer would depend on the data, as for fitted
+            filters.
+    """
     fewest, most, eta = plan.min_passes, most_passes(plan), plan.eta
     if fewest == most:
         return float(math.comb(most, eta))
@@ -81,10 +145,22 @@ def expected_copies(plan: Plan) -> float:
 def exponents(plan: Plan, angle: float, c: float) -> tuple[float, float]:
     """(ρ_q, ρ_u): query time grows like n^ρ_q, and space like n^(1 + ρ_u).
 
-    These are the paper's, in which η cancels. Where `min_passes` or `max_passes` is set, the chances
-    of one filter give way to those of one bucket.
+    These are the paper's, in which η cancels. Where `min_passes` or `max_passes` is set, the chances of one
+    filter give way to those of one bucket.
+
+    Args:
+        plan: A `streamlsf.Plan`.
+        angle: The angle between the two points, or the paper's γ, in radians.
+        c: The approximation factor, above 1.
+
+    Returns:
+        The query exponent and the update exponent.
+
+    Raises:
+        InvalidInputError: A value is out of range, or the answer would depend on the data, as for fitted
+            filters.
     """
-    near, far = arguments.near_and_far(angle, c)
+    near, far = checks.near_and_far(angle, c)
     _require_gaussian(plan)
     if plan.min_passes == 0 and most_passes(plan) == plan.m:
         t_query, t_update = plan.query_threshold, plan.update_threshold
@@ -114,7 +190,7 @@ def _require_gaussian(plan: Plan) -> None:
 def _over_shared_filters(plan: Plan, angle: float, mean: _Mean) -> float:
     """The mean of a function of how many filters of an item's signature the query passes."""
     _require_gaussian(plan)
-    angle = arguments.radians(angle)
+    angle = checks.radians(angle)
     t_query, t_update = plan.query_threshold, plan.update_threshold
     fewest, most = plan.min_passes, most_passes(plan)
     shared = math.exp(log_conditional(angle, t_update, t_query))

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from streamlsf.errors import InvalidInputError
-from streamlsf.theory import arguments
+from streamlsf.theory import checks
 from streamlsf.theory.gaussian import log_conditional, log_joint, log_tail
 from streamlsf.theory.numerics import exp
 
@@ -27,9 +27,21 @@ class TheoremParameters:
 
 
 def rho(angle: float, c: float, t: float) -> float:
-    """ρ = log q₁ / log q₂ of symmetric filters at threshold `t` ≥ 0."""
-    near, far = arguments.near_and_far(angle, c)
-    if arguments.finite("t", t) < 0:
+    """ρ = log q₁ / log q₂ of symmetric filters at threshold `t` ≥ 0.
+
+    Args:
+        angle: The angle between the two points, or the paper's γ, in radians.
+        c: The approximation factor, above 1.
+        t: A threshold, as the paper's t = √d·τ.
+
+    Returns:
+        The exponent.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
+    near, far = checks.near_and_far(angle, c)
+    if checks.finite("t", t) < 0:
         raise InvalidInputError(f"t must be at least 0, not {t}")
     scale = log_conditional(far, float(t), float(t))
     if scale == 0:
@@ -38,44 +50,90 @@ def rho(angle: float, c: float, t: float) -> float:
 
 
 def limiting_rho(angle: float, c: float) -> float:
-    """tan²(γ/2) / tan²(cγ/2): the limit of `rho` as the threshold grows. It is at most 1/c²."""
-    near, far = arguments.near_and_far(angle, c)
+    """tan²(γ/2) / tan²(cγ/2): the limit of `rho` as the threshold grows. It is at most 1/c².
+
+    Args:
+        angle: The angle between the two points, or the paper's γ, in radians.
+        c: The approximation factor, above 1.
+
+    Returns:
+        The exponent.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
+    near, far = checks.near_and_far(angle, c)
     return (math.tan(near / 2) / math.tan(far / 2)) ** 2
 
 
 def data_dependent_rho_q(c: float, rho_u: float) -> float:
     """ρ_q on the best trade-off of data-dependent filters: c²·√ρ_q + (c² − 1)·√ρ_u = √(2c² − 1).
 
-    Here `c` is a ratio of Euclidean distances: sin(cγ/2) / sin(γ/2) for the angles γ and cγ.
-    Past the curve's end more space buys nothing, and the answer is 0.
+    Here `c` is a ratio of Euclidean distances: sin(cγ/2) / sin(γ/2) for the angles γ and cγ. Past the curve's
+    end more space buys nothing, and the answer is 0.
+
+    Args:
+        c: The approximation factor, above 1.
+        rho_u: The update exponent ρ_u.
+
+    Returns:
+        The query exponent ρ_q.
+
+    Raises:
+        InvalidInputError: A value is out of range.
     """
-    inverse = arguments.above("c", c, 1) ** -2
-    if arguments.finite("rho_u", rho_u) < 0:
+    inverse = checks.above("c", c, 1) ** -2
+    if checks.finite("rho_u", rho_u) < 0:
         raise InvalidInputError(f"rho_u must be at least 0, not {rho_u}")
     return max(math.sqrt(inverse * (2 - inverse)) - (1 - inverse) * math.sqrt(rho_u), 0.0) ** 2
 
 
 def basic_parameters(n: int, angle: float, c: float, delta: float = 0.1) -> TheoremParameters:
-    """The basic theorem, which fails with chance at most `delta`: η = 1 and m = ⌈ln(1/δ) / p₁⌉."""
+    """The basic theorem, which fails with chance at most `delta`: η = 1 and m = ⌈ln(1/δ) / p₁⌉.
+
+    Args:
+        n: The number of items.
+        angle: The angle between the two points, or the paper's γ, in radians.
+        c: The approximation factor, above 1.
+        delta: The probability of failure to allow.
+
+    Returns:
+        `TheoremParameters`.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
     near, far = _problem(angle, c)
-    return _parameters(n, near, far, 1, -math.log(arguments.probability("delta", delta)))
+    return _parameters(n, near, far, 1, -math.log(checks.probability("delta", delta)))
 
 
 def tensoring_parameters(n: int, angle: float, c: float) -> TheoremParameters:
-    """The tensoring theorem, which succeeds with chance ½ or more: η = ⌈1 / sin²(γ/2)⌉ and m = ⌈η / p₁⌉."""
+    """The tensoring theorem, which succeeds with chance ½ or more: η = ⌈1 / sin²(γ/2)⌉ and m = ⌈η / p₁⌉.
+
+    Args:
+        n: The number of items.
+        angle: The angle between the two points, or the paper's γ, in radians.
+        c: The approximation factor, above 1.
+
+    Returns:
+        `TheoremParameters`.
+
+    Raises:
+        InvalidInputError: A value is out of range.
+    """
     near, far = _problem(angle, c)
     eta = math.ceil(math.sin(near / 2) ** -2 - 1e-9)  # at 60° rounding must not turn 4 into 5
     return _parameters(n, near, far, eta, eta)
 
 
 def _problem(angle: float, c: float) -> tuple[float, float]:
-    near, far = arguments.near_and_far(angle, c)
-    return arguments.above("angle", near, _SMALLEST_ANGLE), far
+    near, far = checks.near_and_far(angle, c)
+    return checks.above("angle", near, _SMALLEST_ANGLE), far
 
 
 def _parameters(n: int, near: float, far: float, eta: int, shared_filters: float) -> TheoremParameters:
     """Both theorems: t = √(2·ln n / η) / tan(cγ/2), and enough filters to expect `shared_filters`."""
-    log_n = math.log(arguments.integer("n", n, 1))
+    log_n = math.log(checks.integer("n", n, 1))
     t = math.sqrt(2 * log_n / eta) / math.tan(far / 2)
     log_m = math.log(shared_filters) - log_joint(near, t, t)
     m = exp(log_m)

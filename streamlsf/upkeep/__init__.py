@@ -1,1 +1,1 @@
-"""Work that keeps an index fast and small, in steps that are each one commit; and checks and copies."""
+"""Work that keeps an index fast and small, in steps that are each one commit."""

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from streamlsf.arrays import Floats
+from streamlsf.calibration import job, sampling
 from streamlsf.filters import autoplan, kmeans
 from streamlsf.filters.matrix import (
     FilterMatrix,
@@ -21,11 +22,11 @@ from streamlsf.filters.matrix import (
 )
 from streamlsf.filters.plan import Plan
 from streamlsf.storage import filter_file, items, keys
-from streamlsf.storage.environment import Environment
+from streamlsf.storage.lmdb.environment import Environment
+from streamlsf.storage.lmdb.values import Txn, delete_part_of_prefix, delete_prefix, get_blob, put_blob
 from streamlsf.storage.state import Generation, State
-from streamlsf.storage.values import Txn, delete_part_of_prefix, delete_prefix, get_blob, put_blob
 from streamlsf.theory import expected_copies
-from streamlsf.upkeep import routing, sampling, trials
+from streamlsf.write import entries
 
 _STEP_PRODUCTS = 2**36  # multiplications in filter scores
 _STEP_BYTES = 2**25  # of vectors, or of entries
@@ -58,14 +59,14 @@ def start(state: State, plan: Plan) -> None:
     """Abandons a build under way."""
     if state.building:
         state.retired.append(state.building.number)
-    state.building = Generation(state.next_generation, plan, "fitting", deletes_folded=state.deleted_end)
+    state.building = Generation(state.next_generation, plan, "fitting", deletes_merged=state.deleted_end)
     state.next_generation += 1
 
 
-def pin(state: State, plan: Plan) -> None:
+def fix_plan(state: State, plan: Plan) -> None:
     """Makes the user's plan the index's own, and starts to move to it unless that has happened."""
-    on_its_way = state.pinned == plan and state.generations[-1].plan == plan
-    state.pinned, state.filters = plan, plan.filters
+    on_its_way = state.fixed_plan == plan and state.generations[-1].plan == plan
+    state.fixed_plan, state.filters = plan, plan.filters
     if not on_its_way:
         start(state, plan)
 
@@ -74,7 +75,7 @@ def step(txn: Txn, environment: Environment, state: State, building: Generation)
     if building.stage == "fitting":
         _fit(txn, environment, state, building)
     elif building.stage == "calibrating":
-        if not trials.applies(state, building) or trials.step(txn, environment, state, building):
+        if not job.applies(state, building) or job.step(txn, environment, state, building):
             building.stage = "catching up"
     elif _route(txn, environment, state, building):
         if building.stage == "routing":
@@ -93,23 +94,23 @@ def _rows_within(row_bytes: float) -> int:
 
 
 def _fit(txn: Txn, environment: Environment, state: State, building: Generation) -> None:
-    plan, numbers = building.plan, sampling.pool(txn, state, held_out=False)
+    plan, row_ids = building.plan, sampling.pool(txn, state, held_out=False)
     rng = sampling.generator(building, building.samples_fitted)
-    some = sampling.draw(txn, state, numbers, _MEAN_SAMPLE, rng)
+    some = sampling.draw(txn, state, row_ids, _MEAN_SAMPLE, rng)
     mean = some.mean(axis=0) if len(some) else np.zeros(state.dim, np.float32)
     flat = flat_matrix(state.dim, random_signs(state.dim, rng), mean)
     prefix = keys.of_generation(building.number, keys.CENTRES)
-    if plan.filters == "gaussian" or plan.m == 1 or len(numbers) < 2 * plan.m:
+    if plan.filters == "gaussian" or plan.m == 1 or len(row_ids) < 2 * plan.m:
         matrix = _without_fitting(plan, flat, rng)
     else:
         if saved := get_blob(txn, prefix, "k-means under way"):
             table = np.frombuffer(saved, np.float32)
             centres = kmeans.Centres(table[plan.m :].reshape(plan.m, -1), table[: plan.m])
         else:
-            centres = kmeans.Centres.seeded(sampling.draw(txn, state, numbers, plan.m, rng), plan.m, rng)
+            centres = kmeans.Centres.seeded(sampling.draw(txn, state, row_ids, plan.m, rng), plan.m, rng)
         wanted, budget = kmeans.SAMPLES_PER_FILTER * plan.m, _step_rows(state, plan)
         while budget > 0 and building.samples_fitted < wanted:
-            sample = sampling.draw(txn, state, numbers, min(budget, 4 * plan.m), rng)
+            sample = sampling.draw(txn, state, row_ids, min(budget, 4 * plan.m), rng)
             centres.learn(flat, sample)
             building.samples_fitted += len(sample)
             budget -= len(sample)
@@ -120,39 +121,43 @@ def _fit(txn: Txn, environment: Environment, state: State, building: Generation)
             return
         matrix = fitted_matrix(flat, centres.directions)
     delete_prefix(txn, prefix)
-    if state.pinned is None and plan.m > 1 and len(some):
+    if state.fixed_plan is None and plan.m > 1 and len(some):
         building.plan = _with_query_threshold(plan, matrix, some)
     building.file_checksum = filter_file.save(environment.path, building.number, matrix)
-    building.stage, building.deletes_folded = "routing", state.deleted_end
+    building.stage, building.deletes_merged = "routing", state.deleted_end
 
 
 def _with_query_threshold(plan: Plan, matrix: FilterMatrix, sample: Floats) -> Plan:
     """For `near`: a threshold at which hardly any vector passes no filter."""
-    _, best = matrix.sign(sample, plan)
+    _, best = matrix.route(sample, plan)
     return dataclasses.replace(plan, query_threshold=round(0.9 * float(best.min()), 3))
 
 
 def _route(txn: Txn, environment: Environment, state: State, building: Generation) -> bool:
     """Returns whether the generation now holds every item."""
-    matrix, plan = environment.matrix(building), building.plan
+    matrix, plan = filter_file.matrix_of(environment, building), building.plan
     gaussian = plan.filters == "gaussian"
     copies = expected_copies(plan) if gaussian else math.comb(plan.max_passes or 1, plan.eta)
     most = min(_step_rows(state, plan), _rows_within(copies * entry_bytes(state.dim)))
-    reader = items.UnitReader(txn, state, building.routed, state.next_number, most)
-    for numbers, units in reader:
-        signatures, best = matrix.sign(units, plan)
-        routing.store_routes(txn, building, matrix, numbers, units, signatures)
-        if matrix.lift:
-            unseen = routing.distances(matrix, best[sampling.is_held_out(numbers)])
+    reader = items.VectorReader(txn, state, building.routed, state.next_row_id, most)
+    for row_ids, unit_vectors in reader:
+        signatures, best = matrix.route(unit_vectors, plan)
+        entries.store_routes(txn, building, matrix, row_ids, unit_vectors, signatures)
+        if matrix.score_gain:
+            unseen = entries.distances(matrix, best[sampling.is_held_out(row_ids)])
             building.distance_sum += float(unseen.sum())
             building.distance_count += len(unseen)
     building.routed = reader.start
-    return building.routed == state.next_number
+    return building.routed == state.next_row_id
 
 
 def _switch(state: State, building: Generation) -> None:
-    building.stage, building.born_items, building.born_changes = "serving", state.count, state.changes
-    building.born_crowding = building.crowding
+    building.stage, building.items_when_built, building.changes_when_built = (
+        "serving",
+        state.count,
+        state.changes,
+    )
+    building.crowding_when_built = building.crowding
     state.retired.append(state.serving.number)
     state.serving, state.building = building, None
 

@@ -2,7 +2,7 @@
 
 Run on that release, this file writes them. It reaches into the release to stop each job of upkeep half-way:
 
-    python -m tools.released tests/compatibility/released_files.py
+    python -m tools.packaging.released tests/compatibility/released_files.py
 """
 
 import importlib
@@ -90,8 +90,9 @@ def write_half_done_jobs(scratch, copies):
 
 
 def public_objects(index):
-    from streamlsf.integrations.ray import ShardUnavailableError
     from streamlsf.storage.data_file import MapFullError
+
+    from streamlsf.integrations.ray import ShardUnavailableError
 
     hits = index.search(vectors()[0], 3, metadata=True)
     errors = [getattr(streamlsf, name) for name in streamlsf.__all__ if name.endswith("Error")]

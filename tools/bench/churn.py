@@ -2,7 +2,7 @@
 
 Each commit deletes the oldest 1,000 items or inserts the set's next 1,000 rows, going round the set
 in its own order, so the collection also drifts. Query time depends on which rows are alive, and on where an
-index stands between two folds and two generations. So each of the last rounds gets its own fresh index.
+index stands between two merges and two generations. So each of the last rounds gets its own fresh index.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Time per query with the log at its fullest, against the same index just folded."""
+"""Time per query with the log at its fullest, against the same index just merged."""
 
 from __future__ import annotations
 
@@ -24,16 +24,16 @@ def fill_log(index: streamlsf.Index, data: common.Dataset) -> tuple[streamlsf.Sn
             return fullest, stats
         fullest.close()
         fullest, stats = index.snapshot(), now
-    print(f"{data.name} ran out of rows before a fold: the log can get fuller than this.\n")
+    print(f"{data.name} ran out of rows before a merge: the log can get fuller than this.\n")
     return fullest, stats
 
 
 def finish_fold(index: streamlsf.Index, data: common.Dataset) -> None:
-    """By tiny commits: `optimize()` might also fit new filters, which would be taken for the fold's gain."""
+    """By tiny commits: `optimize()` might also fit new filters, which would be taken for the merge's gain."""
     while index.stats().upkeep == "folding":
         index.upsert([0], data.base[:1])
     if index.stats().pending_entries > index.stats().entries / 100:
-        index.optimize()  # the rows ran out before a fold
+        index.optimize()  # the rows ran out before a merge
 
 
 def report(data: common.Dataset, options: argparse.Namespace) -> list[str]:
@@ -41,8 +41,8 @@ def report(data: common.Dataset, options: argparse.Namespace) -> list[str]:
     with cache.scratch(options.cache) as folder, streamlsf.open(folder, data.dim, filters=filters) as index:
         full, full_stats = fill_log(index, data)
         finish_fold(index, data)
-        with full, index.snapshot() as folded:
-            states = {"fullest": (full, full_stats), "just folded": (folded, index.stats())}
+        with full, index.snapshot() as merged:
+            states = {"fullest": (full, full_stats), "just folded": (merged, index.stats())}
             k = ours.usual_k(data)
             truths = {
                 name: common.nearest(data.base[: stats.items], data.queries, k)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from streamlsf.storage.folder import LOCK_FILE
+from streamlsf.storage.index_folder import LOCK_FILE
 
 _BLOCK = 4096  # each may reach the disk, or not, by itself
 

@@ -17,8 +17,9 @@ from pathlib import Path
 import numpy as np
 
 import streamlsf
-from streamlsf.storage.folder import DATA_FILE
-from streamlsf.upkeep import fold, maintenance
+from streamlsf.admin import maintenance
+from streamlsf.storage.index_folder import DATA_FILE
+from streamlsf.upkeep import merge
 from tools.common import hardware, table
 from tools.stress.children import DiedError, in_child
 from tools.stress.workload import Workload, shrink_policies
@@ -37,7 +38,7 @@ def build(path: Path) -> None:
                 WORKLOAD.write(index)
             index.calibrate([WORKLOAD.vector(item) for item in range(8)])
             index.optimize()
-            fold.LEAST_LOG = 10**6
+            merge.LEAST_LOG = 10**6
             WORKLOAD.write(index)
             assert index.stats().pending_entries
 

@@ -23,16 +23,17 @@ from typing import Any
 import numpy as np
 
 import streamlsf
+from streamlsf.admin import maintenance
 from streamlsf.storage import filter_file
-from streamlsf.upkeep import commits, generations, maintenance, schedule
+from streamlsf.upkeep import generations, runner, schedule
 from tools.common import hardware, table
 from tools.stress.children import FORK, DiedError, in_child
 from tools.stress.workload import Workload, shrink_policies
 
-AIMED_AT = ["commit", "fold", "filter file", "generation switch", "compaction"]
-_JOBS = {"folding": "fold", "sweeping": "sweep", "dropping": "dropping a generation"}
+AIMED_AT = ["commit", "merge", "filter file", "generation switch", "compaction"]
+_JOBS = {"folding": "merge", "sweeping": "vacuum", "dropping": "dropping a generation"}
 _BUILDING = "building or calibrating a generation"
-ACTIVITIES = [*AIMED_AT, _BUILDING, "sweep", "dropping a generation", "opening or closing"]
+ACTIVITIES = [*AIMED_AT, _BUILDING, "vacuum", "dropping a generation", "opening or closing"]
 _LONGEST_LIFE = 0.15  # seconds, for a kill that is not aimed
 
 
@@ -91,7 +92,7 @@ class Victim:
     def _watch_upkeep(self) -> None:
         """A step counts as its job until its commit has ended."""
         step, choose, switch, save = (
-            commits.Committer._step,
+            runner.Upkeep._step,
             schedule.next_step,
             generations._switch,
             filter_file.save,
@@ -109,7 +110,7 @@ class Victim:
             self._enter("generation switch")
             switch(*arguments)
 
-        commits.Committer._step, filter_file.save = within(_BUILDING, step), within("filter file", save)
+        runner.Upkeep._step, filter_file.save = within(_BUILDING, step), within("filter file", save)
         schedule.next_step, generations._switch = chosen, switching
 
 

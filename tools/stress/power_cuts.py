@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 
 import streamlsf
-from streamlsf.storage.folder import LOCK_FILE
-from streamlsf.upkeep import maintenance
+from streamlsf.admin import maintenance
+from streamlsf.storage.index_folder import LOCK_FILE
 from tools.common import hardware, table
 from tools.stress.disk import Call, Disk, everything, recorded
 from tools.stress.workload import Workload, shrink_policies

@@ -1,6 +1,6 @@
 """A stream of batches whose outcome can be worked out from the number of the last one.
 
-The collection grows and collapses in cycles, so the index keeps folding, sweeping and re-planning.
+The collection grows and collapses in cycles, so the index keeps merging, vacuuming and re-planning.
 """
 
 from __future__ import annotations
@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamlsf import Index
+from streamlsf.api.read_calls import ReadCalls
+from streamlsf.calibration import job
 from streamlsf.filters import autoplan
-from streamlsf.reads import Reads
-from streamlsf.upkeep import commits, fold, generations, sweep, trials
+from streamlsf.upkeep import generations, merge, runner, vacuum
 
 CHECKPOINT = "batches"
 HOT = [f"hot-{slot}" for slot in range(4)]  # replaced by every batch
@@ -22,18 +23,18 @@ EVERY_BUCKET = -1e9
 # With these, a thousand items see all the upkeep that millions do, each job in several steps.
 _SMALL_POLICIES = [
     (autoplan, "FLAT_BELOW", 256),
-    (fold, "LEAST_LOG", 256),
-    (fold, "_STEP_BYTES", 2**16),
-    (fold, "_DROPPED_CHUNKS", 4),
-    (sweep, "_LEAST_DEAD", 64),
-    (sweep, "_STEP_BYTES", 2**15),
+    (merge, "LEAST_LOG", 256),
+    (merge, "_STEP_BYTES", 2**16),
+    (merge, "_DROPPED_CHUNKS", 4),
+    (vacuum, "_LEAST_DELETED", 64),
+    (vacuum, "_STEP_BYTES", 2**15),
     (generations, "_STEP_PRODUCTS", 1),
     (generations, "_LEAST_STEP_ROWS", 600),
     (generations, "_DROPPED_KEYS", 40),
-    (trials, "TRIALS", 20),
-    (trials, "_LEAST_ITEMS", 256),
-    (trials, "_STEP_PRODUCTS", 2**27),
-    (commits, "UPKEEP_SECONDS", 1e6),  # so that the work done does not depend on the machine
+    (job, "QUERIES", 20),
+    (job, "_LEAST_ITEMS", 256),
+    (job, "_STEP_PRODUCTS", 2**27),
+    (runner, "UPKEEP_SECONDS", 1e6),  # so that the work done does not depend on the machine
 ]
 
 
@@ -72,7 +73,7 @@ class Workload:
             tx.set_checkpoint(CHECKPOINT, number)
         return number
 
-    def check_quickly(self, state: Reads, rng: np.random.Generator) -> int:
+    def check_quickly(self, state: ReadCalls, rng: np.random.Generator) -> int:
         """That one unchanging state is what its checkpoint says. Returns the checkpoint."""
         number = state.checkpoint(CHECKPOINT) or 0
         live = self.live(number)

@@ -18,7 +18,7 @@ from streamlsf.errors import Error, StorageError
 from streamlsf.integrations.ray import folders
 from streamlsf.integrations.ray.folders import Identity
 from streamlsf.results import Id
-from streamlsf.storage.data_file import MapFullError
+from streamlsf.storage.lmdb.data_file import MapFullError
 
 RECEIPTS = "streamlsf.ray.receipts"  # the name of a checkpoint in every shard
 _WRITERS_REMEMBERED = 256

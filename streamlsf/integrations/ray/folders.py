@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import streamlsf
 from streamlsf.errors import CorruptIndexError, FormatVersionError, IndexNotFoundError, InvalidInputError
-from streamlsf.storage.folder import sync_folder
+from streamlsf.storage.index_folder import sync_folder
 
 _FORMAT = 1  # covers this layout and the hash that routes ids
 _PREFIX = "shard-"

@@ -16,7 +16,7 @@ from streamlsf.filters.plan import Plan
 from streamlsf.inputs import Ids, MetadataRows
 from streamlsf.integrations.ray import actors, datasets, folders, placement
 from streamlsf.integrations.ray.connection import Arguments, Connection
-from streamlsf.integrations.ray.routing import merge, rows_by_shard
+from streamlsf.integrations.ray.partitioning import merge, rows_by_shard
 from streamlsf.results import Evaluation, Hit, Hits, Id, Item, Metadata, Report, Stats
 
 _MAX_SHARDS = 4_096
@@ -24,11 +24,21 @@ _MAX_BATCH = 2**31
 
 
 class ShardedIndex:
-    """A collection spread over the nodes of the current Ray cluster, under `path` on each node's own disk.
+    """A collection spread over the nodes of the current Ray cluster.
 
-    It is created when `dim` is given and no node has it, with `shards` shards (by default one for each
-    node). `options` go to `streamlsf.open`. The calls mean what they do on `Index`, except that only
-    a shard's part of a write is atomic, and each shard answers from its own latest commit.
+    Its calls mean what they do on `Index`, except that only a shard's part of a write is atomic, and each
+    shard answers from its own latest commit.
+
+    Args:
+        path: The collection's folder on each node's own disk.
+        dim: The dimension of the vectors. If it is given and no node has the collection, it is created.
+        shards: The number of shards of a new collection. By default, one for each node.
+        **options: Keywords of `streamlsf.open`.
+
+    Raises:
+        IndexNotFoundError: No node has the collection, and none is to be created.
+        InvalidInputError: An argument is refused. The message says why.
+        ShardUnavailableError: A shard cannot be reached.
     """
 
     def __init__(
@@ -58,6 +68,7 @@ class ShardedIndex:
             raise
 
     def close(self) -> None:
+        """Closes the shards and ends their actors. A pickled copy leaves them running."""
         self._connection.close()
 
     def __enter__(self) -> Self:
@@ -70,6 +81,21 @@ class ShardedIndex:
         return f"ShardedIndex({self.path!r}, dim={self.dim}, shards={self.shards})"
 
     def insert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
+        """Adds new items.
+
+        Args:
+            ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
+            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
+                bytes, lists and dicts.
+
+        Raises:
+            DuplicateIdError: An id exists already, or repeats in the batch.
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         parts = self._split(ids, vectors, metadata)
         # Look before writing, so that one shard's duplicate does not leave the others' parts behind.
         for part_ids, *_ in parts.values():
@@ -86,9 +112,38 @@ class ShardedIndex:
         self._connection.write("insert", parts)
 
     def upsert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
+        """Adds items, or replaces their vector and all their metadata. The last of a repeated id wins.
+
+        Args:
+            ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
+            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
+                bytes, lists and dicts.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         self._connection.write("upsert", self._split(ids, vectors, metadata))
 
     def delete(self, ids: Ids | None = None, *, where: Metadata | None = None) -> int:
+        """Removes items, by id or by a condition. Give exactly one of the two.
+
+        Args:
+            ids: The ids to remove. Those that do not exist are passed over.
+            where: A condition in the form that `search` takes. It must not be empty.
+
+        Returns:
+            The number of items that were removed.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         self._require_writable()
         if (ids is None) == (where is None):
             raise InvalidInputError("delete needs exactly one of ids and where")
@@ -106,9 +161,22 @@ class ShardedIndex:
         metadata_columns: Sequence[str] | None = None,
         batch_size: int = 4_000,
     ) -> int:
-        """Upsert a `ray.data.Dataset` straight from its workers, and return the number of rows.
+        """Upserts a Ray dataset straight from its workers. Its blocks are written in no fixed order.
 
-        By default all other columns become metadata. Blocks are written in no fixed order.
+        Args:
+            dataset: A `ray.data.Dataset`.
+            id_column: The column of the ids.
+            vector_column: The column of the vectors.
+            metadata_columns: The columns to store as metadata. By default, all others.
+            batch_size: The rows that a worker sends at a time.
+
+        Returns:
+            The number of rows.
+
+        Raises:
+            InvalidInputError: A column is missing, or a row is refused.
+            ReadOnlyError: The handle is read-only.
+            ShardUnavailableError: A shard cannot be reached.
         """
         self._require_writable()
         self._connection.ensure_open()
@@ -116,40 +184,142 @@ class ShardedIndex:
         return datasets.ingest(dataset, self.upsert, id_column, vector_column, metadata_columns, batch_size)
 
     def set_checkpoint(self, name: str, value: Any) -> None:
-        """Record progress, in a commit of its own. Set it after the writes that it vouches for."""
+        """Records progress, in a commit of its own. Set it after the writes that it vouches for.
+
+        Args:
+            name: The checkpoint's name, of up to 400 UTF-8 bytes.
+            value: Anything that metadata may hold. None removes the checkpoint.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ReadOnlyError: The handle is read-only.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         self._require_writable()
         if name == actors.RECEIPTS:
             raise InvalidInputError(f"the checkpoint name {name!r} is reserved")
         self._connection.write("set_checkpoint", {0: (name, inputs.storable(value, "the checkpoint"))})
 
     def optimize(self, plan: Plan | None = None) -> None:
+        """Finishes all pending upkeep on every shard.
+
+        Args:
+            plan: A plan to move the index to. It is then kept, and never revised.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ReadOnlyError: The handle is read-only.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         self._connection.send("call", self._connection.everywhere("optimize", plan), {}, writes=True)
 
     def calibrate(self, queries: ArrayLike) -> None:
+        """Bases every shard's recall target on these queries.
+
+        Args:
+            queries: An array of shape (n, dim). Up to 2,000 rows are used, and stored in the index. A tight
+                result needs a few hundred. An empty list returns to calibrating on stored items.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ReadOnlyError: The handle is read-only.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         self._connection.send("call", self._connection.everywhere("calibrate", queries), {}, writes=True)
 
     def search(self, query: ArrayLike, k: int = 10, **options: Any) -> Hits:
+        """Finds the `k` items that are most similar to a query.
+
+        Args:
+            query: One vector of the index's dimension. Its length does not matter.
+            k: How many hits to return, from 1 to 1,000,000.
+            **options: The other keywords of the same call on `Index`: `recall`, `query_threshold`, `where`,
+                `exact`, `metadata`.
+
+        Returns:
+            `Hits`, best first: `k` of them, or all that match if those are fewer.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return merge(self._connection.read("search", query, k, **options), k)
 
     def search_many(self, queries: ArrayLike, k: int = 10, **options: Any) -> list[Hits]:
+        """Runs `search` for many queries.
+
+        Args:
+            queries: An array of shape (n, dim), with a query in each row.
+            k: How many hits to return, from 1 to 1,000,000.
+            **options: The other keywords of the same call on `Index`: `threads`, `recall`, `query_threshold`,
+                `where`, `exact`, `metadata`.
+
+        Returns:
+            A `Hits` for each query, in order.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         answers = self._connection.read("search_many", queries, k, **options)
         return [merge(list(parts), k) for parts in zip(*answers, strict=True)]
 
     def within(
         self, query: ArrayLike, *, min_similarity: float, limit: int | None = None, **options: Any
     ) -> Hits:
+        """Finds the items that are at least `min_similarity` similar to a query.
+
+        Args:
+            query: One vector of the index's dimension. Its length does not matter.
+            min_similarity: The least cosine that counts, from -1 to 1.
+            limit: The most hits to return. By default there is no limit.
+            **options: The other keywords of the same call on `Index`: `recall`, `where`, `exact`, `metadata`.
+
+        Returns:
+            `Hits`, best first.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return merge(
             self._connection.read("within", query, min_similarity=min_similarity, limit=limit, **options),
             limit,
         )
 
     def near(self, query: ArrayLike, *, angle: float, query_threshold: float | None = None) -> Hit | None:
+        """Answers the paper's query: it finds any one item within an angle, and stops at the first.
+
+        Args:
+            query: One vector of the index's dimension. Its length does not matter.
+            angle: The largest angle to accept, in radians.
+            query_threshold: The score that a filter must reach to be probed. The default is the plan's.
+
+        Returns:
+            A `Hit`, or None if the probed buckets hold no item that near.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         hits: list[Hit | None] = self._connection.read(
             "near", query, angle=angle, query_threshold=query_threshold
         )
         return max((hit for hit in hits if hit is not None), key=lambda hit: hit.similarity, default=None)
 
     def get(self, ids: Ids) -> list[Item | None]:
+        """Reads items by id.
+
+        Args:
+            ids: The ids to look up.
+
+        Returns:
+            For each id in order, its `Item`, or None if there is none.
+
+        Raises:
+            InvalidInputError: An id is neither an `int` nor a `str`.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         encoded = inputs.encode_ids(ids)
         routes = self._route(encoded)
         answers = self._connection.send(
@@ -171,35 +341,113 @@ class ShardedIndex:
         return self.count()
 
     def count(self, where: Metadata | None = None) -> int:
+        """Counts items.
+
+        Args:
+            where: A condition in the form that `search` takes. Without one, all items count.
+
+        Returns:
+            The number of matching items.
+
+        Raises:
+            InvalidInputError: The condition is malformed.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return int(sum(self._connection.read("count", where)))
 
     def ids(self) -> Iterator[Id]:
+        """Streams the ids, one shard after another.
+
+        Returns:
+            An iterator.
+
+        Raises:
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return self._stream("ids")
 
     def items(self) -> Iterator[Item]:
+        """Streams the items, one shard after another.
+
+        Returns:
+            An iterator of `Item`.
+
+        Raises:
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return self._stream("items")
 
     def checkpoint(self, name: str) -> Any:
+        """Reads a checkpoint.
+
+        Args:
+            name: The name that was given to `set_checkpoint`.
+
+        Returns:
+            The value last committed under that name, or None.
+
+        Raises:
+            InvalidInputError: The name is not a `str` of up to 400 bytes.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return self._connection.send("call", {0: ("checkpoint", name)}, {})[0]
 
     def stats(self) -> list[Stats]:
-        """One for each shard, in order."""
+        """Describes the size and health of the shards.
+
+        Returns:
+            A `Stats` for each shard, in order.
+
+        Raises:
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return self._connection.read("stats")
 
     def evaluate(
         self, queries: ArrayLike | None = None, k: int = 10, *, recall: float | None = None
     ) -> list[Evaluation]:
-        """One for each shard, in order."""
+        """Measures recall and latency against exact search.
+
+        Args:
+            queries: An array of shape (n, dim). Without it, 200 stored items serve as queries, each left out
+                of its own answer.
+            k: How many hits to return, from 1 to 1,000,000.
+            recall: The share of the true answers to find on average, above 0 and at most 1. The default is
+                0.95, and 1 is the same as `exact=True`.
+
+        Returns:
+            An `Evaluation` for each shard, in order.
+
+        Raises:
+            InvalidInputError: An argument is refused, or there is nothing to search for.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         return self._connection.read("evaluate", queries, k, recall=recall)
 
     def verify(self) -> Report:
+        """Reads everything on all shards, and checks it against its checksums.
+
+        Returns:
+            A `Report`, whose problems name their shard.
+
+        Raises:
+            ShardUnavailableError: A shard cannot be reached.
+        """
         reports = self._connection.read("verify")
         return Report(
             [f"shard {n}: {problem}" for n, report in enumerate(reports) for problem in report.problems]
         )
 
     def backup(self, path: str | os.PathLike[str]) -> None:
-        """Copy each shard to `path` on its own node. The copy opens as a `ShardedIndex`."""
+        """Copies each shard on its own node. The copy opens as a `ShardedIndex`.
+
+        Args:
+            path: A folder that holds no shards yet.
+
+        Raises:
+            InvalidInputError: The folder already holds shards.
+            ShardUnavailableError: A shard cannot be reached.
+        """
         self._connection.ensure_open()
         target = _node_path(path)
         surveys = {

@@ -1,0 +1,30 @@
+"""An index's health at a glance."""
+
+from streamlsf.results import Stats
+from streamlsf.search.view import View
+from streamlsf.storage import index_folder
+from streamlsf.storage.lmdb.values import Txn
+from streamlsf.upkeep import schedule
+
+
+def stats(txn: Txn, view: View, upkeep_error: str | None) -> Stats:
+    state, environment, serving = view.state, view.environment, view.state.serving
+    pending, deletes = serving.pending - serving.merged_early, state.deleted_end - serving.deletes_merged
+    entries, step = serving.entries + pending, schedule.next_step(environment, state)
+    return Stats(
+        items=state.count,
+        dim=state.dim,
+        dtype=state.dtype,
+        plan=serving.plan,
+        generation=serving.number,
+        size_bytes=index_folder.size_of(environment.path),
+        buckets=serving.buckets,
+        entries=entries,
+        copies_per_item=entries / max(state.count + deletes, 1),
+        bucket_skew=serving.squared_sizes * serving.buckets / serving.entries**2 if serving.entries else 1.0,
+        pending_entries=pending,
+        pending_deletes=deletes,
+        readers=environment.reads_under_way() - (view.commit is not None),
+        upkeep=step.job if step else None,
+        upkeep_error=upkeep_error,
+    )

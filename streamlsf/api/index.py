@@ -1,0 +1,277 @@
+"""Opening an index, and the handle to it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from numpy.typing import ArrayLike
+
+from streamlsf import inputs, limits
+from streamlsf.admin import backup, maintenance, verify
+from streamlsf.api.read_calls import ReadCalls
+from streamlsf.api.snapshot import Snapshot, begin_reading
+from streamlsf.api.transaction import Transaction
+from streamlsf.api.write_calls import WriteCalls
+from streamlsf.calibration import job
+from streamlsf.errors import InvalidInputError, ReadOnlyError
+from streamlsf.filters.matrix import FilterMatrix
+from streamlsf.filters.plan import FILTER_KINDS, Plan, check_plan
+from streamlsf.results import Report
+from streamlsf.search.view import view_of
+from streamlsf.storage import filter_file
+from streamlsf.storage.lmdb import registry
+from streamlsf.storage.lmdb.data_file import raise_ours
+from streamlsf.storage.lmdb.environment import Session
+from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.state import State
+from streamlsf.storage.state_record import load_state
+from streamlsf.upkeep import generations
+from streamlsf.upkeep.runner import Upkeep
+from streamlsf.write.commits import Handle
+from streamlsf.write.mutations import Mutations
+
+T = TypeVar("T")
+
+
+def open(
+    path: str | os.PathLike[str],
+    dim: int | None = None,
+    *,
+    readonly: bool = False,
+    filters: str | None = None,
+    plan: Plan | None = None,
+    dtype: str | None = None,
+    durability: str = "commit",
+) -> Index:
+    """Opens an index, and creates it if it is missing and `dim` is given.
+
+    Args:
+        path: The index's folder. A new index needs one that is missing or empty.
+        dim: The dimension of the vectors, up to 16,384. An existing index does not need it.
+        readonly: Makes every write through this handle an error, and never creates an index.
+        filters: "fitted" (the default) fits the filters to the data by k-means, which is fastest. "gaussian"
+            draws them at random as in the paper, so that recall is guaranteed for any query.
+        plan: The filter structure to use, which is then never revised. By default the index plans for itself.
+        dtype: How vectors are stored: "float32" (the default) or "float16".
+        durability: With "commit", a write is on disk when its call returns. "relaxed" saves one sync for each
+            commit, and a power cut may then take the last one.
+
+    Returns:
+        An `Index`. Close it, or use it in a `with` block.
+
+    Raises:
+        InvalidInputError: An argument is refused, or contradicts what the existing index has.
+        IndexNotFoundError: There is no index at the path, and none is to be created.
+        FormatVersionError: A newer release wrote the index.
+        CorruptIndexError: One of its files is missing or damaged.
+        StorageError: The system refuses, for lack of space or permission.
+    """
+    folder = inputs.folder_path(path)
+    dim = None if dim is None else inputs.whole_number("dim", dim, limits.MAX_DIM)
+    filters = None if filters is None else inputs.one_of("filters", filters, FILTER_KINDS)
+    dtype = (
+        None if dtype is None else inputs.one_of("dtype", inputs.dtype_name(dtype), ("float32", "float16"))
+    )
+    durable = inputs.one_of("durability", durability, ("commit", "relaxed")) == "commit"
+    if plan is not None:
+        check_plan(plan, dim or 1)
+        if filters not in (None, plan.filters):
+            raise InvalidInputError(f"filters={filters!r} contradicts the plan's filters={plan.filters!r}")
+
+    create = None
+    if dim is not None and not readonly:
+        kind = plan.filters if plan else filters or "fitted"
+        create = partial(maintenance.create, folder, dim, dtype or "float32", kind, plan)
+    index = Index(Handle(registry.acquire(folder, create), durable=durable), bool(readonly))
+    try:
+        state = index._in_session(_matrices, lambda txn, matrices: load_state(txn), ())
+        index._dim = state.dim
+        for name, asked, found in (
+            ("dim", dim, state.dim),
+            ("dtype", dtype, state.dtype),
+            ("filters", filters, state.filters),
+            ("plan", plan, state.fixed_plan or state.serving.plan),
+        ):
+            if asked is not None and asked != found:
+                raise InvalidInputError(f"{name}={asked!r} was asked for, but {folder} has {name}={found!r}")
+    except BaseException:
+        index.close()
+        raise
+    return index
+
+
+def _matrices(session: Session) -> dict[int, FilterMatrix]:
+    filed = load_state(session.txn).generations
+    return {
+        each.number: filter_file.matrix_of(session.environment, each)
+        for each in filed
+        if each.stage != "fitting"
+    }
+
+
+class Index(WriteCalls):
+    """A handle on an index, made by `streamlsf.open`.
+
+    Each write is one commit, and each read sees the latest commit of any process. Threads may share a handle,
+    and it survives fork and pickling.
+
+    Besides the errors that it lists, any call raises `ClosedError` after `close()`, and `CorruptIndexError`
+    if it meets damaged data.
+    """
+
+    def __init__(self, handle: Handle, readonly: bool) -> None:
+        self._handle, self._readonly = handle, readonly
+        self._upkeep = Upkeep(handle)
+
+    @property
+    def path(self) -> Path:
+        """The index's folder, as an absolute path."""
+        return self._handle.environment.path
+
+    @property
+    def readonly(self) -> bool:
+        """Whether the handle was opened with `readonly=True`."""
+        return self._readonly
+
+    def close(self) -> None:
+        """Closes the handle and its snapshots, once other threads' running calls have ended.
+
+        Closing it again does nothing.
+        """
+        self._handle.close()
+
+    __del__ = close
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<streamlsf.Index {os.fspath(self.path)!r}{', closed' * self._handle.closed}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._handle.check_open()
+        durability = "commit" if self._handle.durable else "relaxed"
+        return partial(open, readonly=self._readonly, durability=durability), (self.path,)
+
+    def snapshot(self) -> Snapshot:
+        """Fixes the state of this moment, for several reads that must agree with each other.
+
+        Returns:
+            A `Snapshot`, which has the reading calls. Close it soon, or use it in a `with` block.
+        """
+        return Snapshot(self, self._handle)
+
+    def transaction(self) -> Transaction:
+        """Makes several writes one commit: `with index.transaction() as tx:`.
+
+        Returns:
+            A `Transaction`. It commits when the block ends, and undoes everything if the block raises.
+
+        Raises:
+            ReadOnlyError: The handle is read-only.
+        """
+        return Transaction(self, self._writable(), self._upkeep)
+
+    def optimize(self, plan: Plan | None = None) -> None:
+        """Finishes all pending upkeep now, while readers go on.
+
+        It is never required. After a bulk load it also fits the filters to the final size of the data.
+
+        Args:
+            plan: A plan to move the index to. It is then kept, and never revised.
+
+        Raises:
+            InvalidInputError: The plan is too large for this dimension.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full. The steps done so far are kept.
+        """
+        handle = self._writable()
+        if plan is not None:
+            check_plan(plan, self._dim)
+            handle.commit(lambda txn, state: generations.fix_plan(state, plan))
+        self._upkeep.finish()
+
+    def calibrate(self, queries: ArrayLike) -> None:
+        """Bases the recall target of fitted filters on these queries, now and as the data changes.
+
+        Call it when your queries are unlike the stored items, as questions are unlike documents.
+
+        Args:
+            queries: An array of shape (n, dim). Up to 2,000 rows are used, and stored in the index. A tight
+                result needs a few hundred. An empty list returns to calibrating on stored items.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ReadOnlyError: The handle is read-only.
+        """
+        unit_vectors, handle = inputs.unit_vectors(queries, self._dim), self._writable()
+        handle.commit(lambda txn, state: job.set_user_queries(txn, state, unit_vectors))
+        self._upkeep.finish(thorough=False)
+
+    def verify(self) -> Report:
+        """Reads everything, and checks it against its checksums. Writers may go on meanwhile.
+
+        Returns:
+            A `Report`. Damage is listed in its `problems`, and is not raised.
+        """
+        return verify.verify(self._in_session)
+
+    def backup(self, path: str | os.PathLike[str]) -> None:
+        """Writes a compact copy of the state of this moment. Writers may go on meanwhile.
+
+        Args:
+            path: A new or empty folder outside the index. The copy in it is an ordinary index.
+
+        Raises:
+            InvalidInputError: The folder holds other files.
+            StorageError: The copy does not fit. No part of it is left behind.
+        """
+        self._in_session(_matrices, backup.backup, (self._handle.environment, inputs.folder_path(path)))
+
+    def _writable(self) -> Handle:
+        self._handle.check_open()
+        if self._readonly:
+            raise ReadOnlyError(f"{self.path} was opened with readonly=True; open it without to write")
+        return self._handle
+
+    def _write(self, change: Callable[[Mutations], T]) -> T:
+        def run(txn: Txn, state: State) -> tuple[T, int]:
+            before = state.changes
+            return change(Mutations(txn, self._handle, state, before)), state.changes - before
+
+        (result, written), state = self._writable().commit(run)
+        self._upkeep.after_commit(state, written)
+        return result
+
+    def _read(self, action: Callable[..., T], *arguments: Any) -> T:
+        return self._in_session(view_of, action, arguments)
+
+    def _in_session(
+        self, prepare: Callable[[Session], object], action: Callable[..., T], arguments: tuple[Any, ...]
+    ) -> T:
+        session = Session(self._handle.environment, self._handle)
+        with session.lock:
+            try:
+                prepared = begin_reading(session, prepare)
+                result = action(session.txn, prepared, *arguments)
+                session.end()  # not in a `finally`, where an interrupt would leave the session open for good
+                return result
+            except BaseException as problem:
+                try:
+                    raise_ours(problem, self.path)
+                finally:
+                    session.end()
+
+    def _one_state(self) -> AbstractContextManager[ReadCalls]:
+        return self.snapshot()
+
+    def _upkeep_error(self) -> str | None:
+        return self._upkeep.error

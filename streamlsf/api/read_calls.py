@@ -1,0 +1,319 @@
+"""The reading calls that an index, a snapshot and a transaction share."""
+
+from __future__ import annotations
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+from numpy.typing import ArrayLike
+
+from streamlsf import inputs, limits
+from streamlsf.admin import evaluation, health
+from streamlsf.conditions.parsing import Where, parse
+from streamlsf.errors import InvalidInputError
+from streamlsf.filters.plan import Plan
+from streamlsf.results import Evaluation, Hit, Hits, Id, Item, Stats
+from streamlsf.search import listing, nearest
+from streamlsf.search.nearest import Request
+from streamlsf.search.view import matching
+from streamlsf.storage import items, keys
+from streamlsf.storage.lmdb.values import get_packed
+
+T = TypeVar("T")
+
+_UNLIMITED = 2**62
+
+
+class ReadCalls(ABC):
+    _dim: int
+
+    @abstractmethod
+    def _read(self, action: Callable[..., T], *arguments: Any) -> T:
+        """Calls `action(txn, view, *arguments)`."""
+
+    @abstractmethod
+    def _one_state(self) -> AbstractContextManager[ReadCalls]:
+        """One state for a series of reads."""
+
+    @abstractmethod
+    def _upkeep_error(self) -> str | None: ...
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the vectors."""
+        return self._dim
+
+    @property
+    def dtype(self) -> str:
+        """How vectors are stored: "float32" or "float16"."""
+        return self._read(lambda txn, view: str(view.state.dtype))
+
+    @property
+    def plan(self) -> Plan:
+        """The `Plan` of the filters that serve queries now."""
+        plan: Plan = self._read(lambda txn, view: view.state.serving.plan)
+        return plan
+
+    def search(
+        self,
+        query: ArrayLike,
+        k: int = 10,
+        *,
+        recall: float | None = None,
+        query_threshold: float | None = None,
+        where: Where | None = None,
+        exact: bool = False,
+        metadata: bool = False,
+    ) -> Hits:
+        """Finds the `k` items that are most similar to a query.
+
+        Args:
+            query: One vector of the index's dimension. Its length does not matter.
+            k: How many hits to return, from 1 to 1,000,000.
+            recall: The share of the true answers to find on average, above 0 and at most 1. The default is
+                0.95, and 1 is the same as `exact=True`.
+            query_threshold: Probes the buckets of the filters whose score reaches this value, as the paper
+                does, in place of a recall target. The search may then return fewer than `k` hits.
+            where: A condition on the metadata, such as `{"lang": "en", "year": {"$gte": 2020}}`. The
+                operators are $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $and, $or and $not.
+            exact: Scores every matching vector, so that nothing is missed.
+            metadata: Whether the hits carry their metadata.
+
+        Returns:
+            `Hits`, best first: `k` of them, or all that match if those are fewer.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
+        request = _request(k, recall, query_threshold, where, exact, metadata)
+        return self._read(nearest.search, inputs.unit_query(query, self._dim), request)[0]
+
+    def search_many(
+        self,
+        queries: ArrayLike,
+        k: int = 10,
+        *,
+        threads: int | None = None,
+        recall: float | None = None,
+        query_threshold: float | None = None,
+        where: Where | None = None,
+        exact: bool = False,
+        metadata: bool = False,
+    ) -> list[Hits]:
+        """Runs `search` for many queries, all on one state of the index.
+
+        Args:
+            queries: An array of shape (n, dim), with a query in each row.
+            k: How many hits to return, from 1 to 1,000,000.
+            threads: How many cores to use. By default, all that the process may run on.
+            recall: The share of the true answers to find on average, above 0 and at most 1. The default is
+                0.95, and 1 is the same as `exact=True`.
+            query_threshold: Probes the buckets of the filters whose score reaches this value, as the paper
+                does, in place of a recall target. The search may then return fewer than `k` hits.
+            where: A condition on the metadata, such as `{"lang": "en", "year": {"$gte": 2020}}`. The
+                operators are $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $and, $or and $not.
+            exact: Scores every matching vector, so that nothing is missed.
+            metadata: Whether the hits carry their metadata.
+
+        Returns:
+            A `Hits` for each query, in order.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
+        request = _request(k, recall, query_threshold, where, exact, metadata)
+        threads = _cores() if threads is None else inputs.whole_number("threads", threads, 1024)
+        unit_vectors = inputs.unit_vectors(queries, self._dim)
+        return self._read(nearest.search, unit_vectors, request, threads) if len(unit_vectors) else []
+
+    def within(
+        self,
+        query: ArrayLike,
+        *,
+        min_similarity: float,
+        recall: float | None = None,
+        limit: int | None = None,
+        where: Where | None = None,
+        exact: bool = False,
+        metadata: bool = False,
+    ) -> Hits:
+        """Finds the items that are at least `min_similarity` similar to a query.
+
+        Args:
+            query: One vector of the index's dimension. Its length does not matter.
+            min_similarity: The least cosine that counts, from -1 to 1.
+            recall: The share of the true answers to find on average, above 0 and at most 1. The default is
+                0.95, and 1 is the same as `exact=True`.
+            limit: The most hits to return. By default there is no limit.
+            where: A condition on the metadata, such as `{"lang": "en", "year": {"$gte": 2020}}`. The
+                operators are $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $and, $or and $not.
+            exact: Scores every matching vector, so that nothing is missed.
+            metadata: Whether the hits carry their metadata.
+
+        Returns:
+            `Hits`, best first.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
+        k = _UNLIMITED if limit is None else inputs.whole_number("limit", limit, _UNLIMITED)
+        floor = inputs.similarity_floor(min_similarity)
+        request = _request(1, recall, None, where, exact, metadata)._replace(k=k, floor=floor)
+        return self._read(nearest.search, inputs.unit_query(query, self._dim), request)[0]
+
+    def near(self, query: ArrayLike, *, angle: float, query_threshold: float | None = None) -> Hit | None:
+        """Answers the paper's query: it finds any one item within an angle, and stops at the first.
+
+        Args:
+            query: One vector of the index's dimension. Its length does not matter.
+            angle: The largest angle to accept, in radians.
+            query_threshold: The score that a filter must reach to be probed. The default is the plan's.
+
+        Returns:
+            A `Hit`, or None if the probed buckets hold no item that near.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+        """
+        floor = inputs.similarity_floor(math.cos(inputs.real_number("angle (in radians)", angle, 0, math.pi)))
+        given = None if query_threshold is None else inputs.real_number("query_threshold", query_threshold)
+        unit = inputs.unit_query(query, self._dim)
+
+        def first(txn: Any, view: Any) -> Hits:
+            threshold = view.state.serving.plan.query_threshold if given is None else given
+            return nearest.search(txn, view, unit, Request(1, threshold=threshold, floor=floor, first=True))[
+                0
+            ]
+
+        return next(iter(self._read(first)), None)
+
+    def get(self, ids: inputs.Ids) -> list[Item | None]:
+        """Reads items by id.
+
+        Args:
+            ids: The ids to look up.
+
+        Returns:
+            For each id in order, its `Item`, or None if there is none.
+
+        Raises:
+            InvalidInputError: An id is neither an `int` nor a `str`.
+        """
+        return self._read(listing.get, inputs.encode_ids(ids))
+
+    def __len__(self) -> int:
+        return self._read(lambda txn, view: int(view.state.count))
+
+    def __bool__(self) -> bool:
+        return True  # `if index:` should not depend on whether it is empty
+
+    def __contains__(self, id: object) -> bool:
+        key = items.id_key(inputs.encode_id(id, 0))
+        return self._read(lambda txn, view: txn.get(key) is not None)
+
+    def count(self, where: Where | None = None) -> int:
+        """Counts items.
+
+        Args:
+            where: A condition in the form that `search` takes. Without one, all items count.
+
+        Returns:
+            The number of matching items.
+
+        Raises:
+            InvalidInputError: The condition is malformed.
+        """
+        if where is None:
+            return len(self)
+        return len(self._read(matching, parse(where)))
+
+    def ids(self) -> Iterator[Id]:
+        """Streams the ids of one state of the index, in the order of their last writing.
+
+        Returns:
+            An iterator. It holds a snapshot until it is finished or dropped.
+        """
+        return self._stream(listing.next_ids)
+
+    def items(self) -> Iterator[Item]:
+        """Streams the items of one state of the index, in the order of their last writing.
+
+        Returns:
+            An iterator of `Item`. It holds a snapshot until it is finished or dropped.
+        """
+        return self._stream(listing.next_items)
+
+    def _stream(self, read_from: Callable[..., tuple[list[T], int | None]]) -> Iterator[T]:
+        with self._one_state() as source:
+            start: int | None = 0
+            stop = source._read(lambda txn, view: view.state.next_row_id)
+            while start is not None and start < stop:
+                found, start = source._read(read_from, start, stop)
+                yield from found
+
+    def checkpoint(self, name: str) -> Any:
+        """Reads a checkpoint.
+
+        Args:
+            name: The name that was given to `set_checkpoint`.
+
+        Returns:
+            The value last committed under that name, or None.
+
+        Raises:
+            InvalidInputError: The name is not a `str` of up to 400 bytes.
+        """
+        key = keys.CHECKPOINTS + inputs.checkpoint_name(name)
+        return self._read(lambda txn, view: get_packed(txn, key, f"the checkpoint {name!r}"))
+
+    def stats(self) -> Stats:
+        """Describes the size and health of the index, without reading its items.
+
+        Returns:
+            `Stats`.
+        """
+        return self._read(health.stats, self._upkeep_error())
+
+    def evaluate(
+        self, queries: ArrayLike | None = None, k: int = 10, *, recall: float | None = None
+    ) -> Evaluation:
+        """Measures recall and latency against exact search.
+
+        Args:
+            queries: An array of shape (n, dim). Without it, 200 stored items serve as queries, each left out
+                of its own answer.
+            k: How many hits to return, from 1 to 1,000,000.
+            recall: The share of the true answers to find on average, above 0 and at most 1. The default is
+                0.95, and 1 is the same as `exact=True`.
+
+        Returns:
+            An `Evaluation`.
+
+        Raises:
+            InvalidInputError: An argument is refused, or there is nothing to search for.
+        """
+        unit_vectors = None if queries is None else inputs.unit_vectors(queries, self._dim)
+        k = inputs.whole_number("k", k, limits.MAX_K)
+        return self._read(evaluation.evaluate, unit_vectors, k, inputs.recall_target(recall))
+
+
+def _request(
+    k: int, recall: float | None, threshold: float | None, where: Where | None, exact: bool, metadata: bool
+) -> Request:
+    if type(k) is not int or not 1 <= k <= limits.MAX_K:
+        k = inputs.whole_number("k", k, limits.MAX_K)
+    target = inputs.recall_target(recall)
+    if threshold is not None:
+        if recall is not None or exact:
+            raise InvalidInputError("query_threshold fixes the buckets, so it cannot go with recall or exact")
+        threshold = inputs.real_number("query_threshold", threshold)
+    chosen = None if where is None else parse(where)
+    return Request(k, 1.0 if exact else target, threshold, nearest.NO_FLOOR, chosen, metadata)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

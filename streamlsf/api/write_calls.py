@@ -1,0 +1,110 @@
+"""The writing calls that an index and a transaction share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TypeVar
+
+from numpy.typing import ArrayLike
+
+from streamlsf import inputs
+from streamlsf.api.read_calls import ReadCalls
+from streamlsf.conditions.parsing import Where, parse
+from streamlsf.errors import InvalidInputError
+from streamlsf.inputs import Ids, MetadataRows
+from streamlsf.results import Id
+from streamlsf.write.mutations import Mutations
+
+T = TypeVar("T")
+
+
+class WriteCalls(ReadCalls):
+    @abstractmethod
+    def _write(self, change: Callable[[Mutations], T]) -> T: ...
+
+    def insert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
+        """Adds new items.
+
+        Args:
+            ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
+            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
+                bytes, lists and dicts.
+
+        Raises:
+            DuplicateIdError: An id exists already, or repeats in the batch. Nothing is changed.
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write. Nothing is changed.
+        """
+        batch = inputs.batch(ids, vectors, metadata, self._dim)
+        self._write(lambda mutations: mutations.insert(batch))
+
+    def upsert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
+        """Adds items, or replaces their vector and all their metadata. The last of a repeated id wins.
+
+        Args:
+            ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
+            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
+                bytes, lists and dicts.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write. Nothing is changed.
+        """
+        batch = inputs.batch(ids, vectors, metadata, self._dim)
+        self._write(lambda mutations: mutations.upsert(batch))
+
+    def insert_new(
+        self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None, *, min_similarity: float
+    ) -> list[Id | None]:
+        """Adds the rows that have no near-duplicate, among the stored items or earlier in the batch.
+
+        Rows are compared with each other exactly, and with stored items at a recall of 0.999.
+
+        Args:
+            ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
+            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
+                bytes, lists and dicts.
+            min_similarity: The cosine from which two vectors count as duplicates.
+
+        Returns:
+            For each row, None if it was added, or else the id that it duplicates.
+
+        Raises:
+            DuplicateIdError: A row that is no near-duplicate has an id that exists or repeats.
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write. Nothing is changed.
+        """
+        batch, floor = (
+            inputs.batch(ids, vectors, metadata, self._dim),
+            inputs.similarity_floor(min_similarity),
+        )
+        return self._write(lambda mutations: mutations.insert_new(batch, floor))
+
+    def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> int:
+        """Removes items, by id or by a condition. Give exactly one of the two.
+
+        Args:
+            ids: The ids to remove. Those that do not exist are passed over.
+            where: A condition in the form that `search` takes. It must not be empty.
+
+        Returns:
+            The number of items that were removed.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message says why.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write. Nothing is changed.
+        """
+        if (ids is None) == (where is None):
+            raise InvalidInputError("delete takes exactly one of ids and where")
+        if ids is None and not where:
+            raise InvalidInputError("an empty where would delete everything; to do that, delete(index.ids())")
+        chosen = parse(where) if ids is None else inputs.encode_ids(ids)
+        return self._write(lambda mutations: mutations.delete(chosen))

@@ -1,0 +1,1 @@
+"""Measures which stop level gives which recall under fitted filters."""

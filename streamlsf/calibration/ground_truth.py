@@ -1,0 +1,59 @@
+"""The exact neighbours of many queries, gathered in one pass over the items that can stop and go on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import msgpack
+import numpy as np
+
+from streamlsf.arrays import Floats, UInt64s
+from streamlsf.filters.matrix import FilterMatrix, fitted_matrix, padded
+
+NO_ROW_ID = np.uint64(2**64 - 1)
+
+_ERROR_BOUND = 3.5 * 0.11  # standard errors, times the relative error of a row rounded to 4 bits
+
+
+@dataclass
+class GroundTruth:
+    """`GroundTruth` of kernels/calibration/ground_truth.h. A place that is not filled holds NO_ROW_ID."""
+
+    queries: Floats
+    own: UInt64s
+    wanted: UInt64s
+    row_ids: UInt64s
+    similarities: Floats
+
+    @classmethod
+    def of(cls, queries: Floats, own: UInt64s, wanted: UInt64s) -> GroundTruth:
+        shape = len(queries), int(wanted.max())
+        return cls(queries, own, wanted, np.full(shape, NO_ROW_ID), np.full(shape, -2, np.float32))
+
+    @classmethod
+    def from_bytes(cls, data: bytearray) -> GroundTruth:
+        return cls(*(np.frombuffer(raw, dtype).reshape(shape) for dtype, shape, raw in msgpack.unpackb(data)))
+
+    def to_bytes(self) -> bytes:
+        arrays = self.queries, self.own, self.wanted, self.row_ids, self.similarities
+        return bytes(msgpack.packb([(array.dtype.str, array.shape, array.tobytes()) for array in arrays]))
+
+    def gather(self, flat: FilterMatrix, chunks: Iterable[tuple[UInt64s, Floats]]) -> None:
+        as_filters = fitted_matrix(flat, self.queries).kernel
+        spreads = np.linalg.norm(flat.rotate(self.queries) - flat.mean, axis=1)
+        error_bounds = spreads * np.float32(_ERROR_BOUND / math.sqrt(padded(flat.dim))) + np.float32(1e-5)
+        for row_ids, unit_vectors in chunks:
+            found = as_filters.gather(
+                unit_vectors,
+                row_ids,
+                self.queries,
+                error_bounds,
+                self.own,
+                self.wanted,
+                self.row_ids,
+                self.similarities,
+            )
+            self.row_ids = np.frombuffer(found.row_ids, np.uint64).reshape(self.row_ids.shape)
+            self.similarities = np.frombuffer(found.similarities, np.float32).reshape(self.row_ids.shape)

@@ -1,0 +1,220 @@
+"""Single values: numbers, vectors and ids as files spell them, and metadata as JSON."""
+
+from __future__ import annotations
+
+import base64
+import datetime
+import decimal
+import json
+import math
+import re
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamlsf.cli.formats.batch import BadRowError, excerpt
+from streamlsf.results import Id, Metadata
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_COMPONENT = re.compile(r"[-+−]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
+# How Python prints arrays, tensors and lists of NumPy scalars.
+_ARRAY_CALL = re.compile(r"(?:array|tensor)\((\[.*\])[^\]]*\)", re.DOTALL)
+_SCALAR_CALL = re.compile(r"np\.\w+\(([^)]*)\)")
+_BRACKETS = ("[]", "{}", "()")
+
+
+def is_integer(text: str) -> bool:
+    """Whether the text is how a 64-bit integer prints, so that nothing is lost by converting it."""
+    return _INTEGER.fullmatch(text) is not None and -(2**63) <= int(text) < 2**63
+
+
+def is_component(text: str) -> bool:
+    return _COMPONENT.fullmatch(text) is not None
+
+
+def is_fractional(text: str) -> bool:
+    """Whether the text is a number that is not written as a whole one."""
+    return is_component(text) and not text.lstrip("+-−").isdigit()
+
+
+def could_group_thousands(text: str) -> bool:
+    return re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", text) is not None
+
+
+def parse_components(pieces: Sequence[str], decimal_mark: str = ".") -> NDArray[np.float64]:
+    joined = "\0".join(pieces)
+    # Python would take 1_000 for a number, and beside decimal commas a point groups thousands.
+    foreign = "_" if decimal_mark == "." else "_."
+    if not any(mark in joined for mark in foreign) and joined.count("\0") < len(pieces):
+        spelled = joined.replace(decimal_mark, ".").replace("−", "-").split("\0")
+        try:
+            return np.array(list(map(float, spelled)))
+        except ValueError:
+            pass
+    return np.array([_component(piece.strip(), place, decimal_mark) for place, piece in enumerate(pieces, 1)])
+
+
+def _component(text: str, place: int, decimal_mark: str) -> float:
+    if text in ("...", "…"):
+        raise BadRowError("the vector was saved shortened with '...'; save it again in full, as a list")
+    if not is_component(text):
+        raise BadRowError(f"component {place} of the vector is {excerpt(text)}, not a number")
+    if decimal_mark not in text and could_group_thousands(text):
+        raise BadRowError(
+            f"{text!r} could be thousands, as the decimal mark is {decimal_mark!r}; see --decimal"
+        )
+    return float(text.replace(",", ".").replace("−", "-"))
+
+
+def parse_vector_text(text: str, *, decimal_commas: bool = False) -> NDArray[np.float64]:
+    """Reads `[0.1, 0.2]` and its relatives. `decimal_commas` allows for `[0,1, 0,2]`."""
+    text = text.strip()
+    if "(" in text:
+        call = _ARRAY_CALL.fullmatch(text)
+        text = _SCALAR_CALL.sub(r"\1", call.group(1) if call else text)
+    while text[:1] + text[-1:] in _BRACKETS:
+        text = text[1:-1].strip()
+    text = text.removesuffix(",")
+    if not text:
+        raise BadRowError("the vector is empty")
+    if ";" in text:
+        return parse_components(text.split(";"), "," if "," in text else ".")
+    if decimal_commas and "." not in text and len(pieces := re.split(r",?\s+", text)) > 1:
+        return parse_components(pieces, ",")
+    return parse_components(text.split(",") if "," in text else text.split())
+
+
+def looks_like_vector(text: str) -> bool:
+    """Whether a cell holds several numbers, and could hardly be anything but a vector."""
+    if len(text) < 3 or is_component(text):
+        return False
+    try:
+        size = len(parse_vector_text(text.replace("...,", "").replace("...", "")))
+    except BadRowError:
+        return text[0] + text[-1] == "[]" and all(map(is_component, re.split(r",?\s+", text[1:-1].strip())))
+    return (text[-1] in "]})" and (size > 1 or text[0] == "[")) or text.count(".") == size > 1
+
+
+def to_vector(value: Any) -> NDArray[np.float64]:
+    """A vector from a list of numbers, a list of their texts, or one text."""
+    if isinstance(value, str):
+        return parse_vector_text(value)
+    if not isinstance(value, list):
+        raise BadRowError("the vector is missing" if value is None else f"{excerpt(value)} is not a vector")
+    if not set(map(type, value)) <= {float, int}:
+        return parse_components(
+            [part if isinstance(part, str) else json.dumps(part, default=repr) for part in value]
+        )
+    try:
+        return np.array(value, np.float64)
+    except OverflowError:
+        raise BadRowError("the vector holds a number that is too large") from None
+
+
+def to_id(value: Any, id_type: str | None) -> Id:
+    """An id of the type that the user asked for, or else of the type that it has."""
+    value = plain(value)
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            raise BadRowError(f"the id {excerpt(value)} is not UTF-8") from None
+    # pandas turns a column of integers into floats as soon as one is missing.
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if value is None:
+        raise BadRowError("the id is missing")
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise BadRowError(f"the id {excerpt(value)} is neither a whole number nor text")
+    if id_type == "int" and isinstance(value, str):
+        if not re.fullmatch(r"[-+]?[0-9]{1,30}(\.0*)?", value):
+            raise BadRowError(f"the id {excerpt(value)} is not a whole number, as --id-type int demands")
+        return int(value.partition(".")[0])
+    return str(value) if id_type == "str" else value
+
+
+def plain(value: Any) -> Any:
+    """A value of a typed file, in the types that metadata can hold."""
+    if value is None or type(value) in (int, str, float):
+        return value
+    if isinstance(value, dict):
+        return {str(key): plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(part) for part in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, decimal.Decimal):
+        return int(value) if value == value.to_integral_value() else float(value)
+    return str(value) if isinstance(value, uuid.UUID) else value
+
+
+def to_metadata(fields: dict[str, Any]) -> Metadata | None:
+    """A row's other fields, with those of an object named `metadata` lifted up among them."""
+    if "metadata" not in fields:
+        return fields or None
+    inner = fields["metadata"]
+    if isinstance(inner, str) and inner.startswith("{"):
+        try:
+            inner = json.loads(inner)
+        except (ValueError, RecursionError):
+            return fields
+    if inner is not None and not isinstance(inner, dict):
+        return fields
+    outer = {key: value for key, value in fields.items() if key != "metadata"}
+    if inner is None:
+        return outer or None
+    try:
+        inner = {key: _from_json(value) for key, value in inner.items()}
+    except (ValueError, TypeError, RecursionError) as error:
+        raise BadRowError(f"the metadata holds a malformed $bytes, $float or $dict value ({error})") from None
+    for key in outer.keys() & inner.keys():
+        if outer[key] != inner[key]:
+            raise BadRowError(f"{key!r} has one value inside 'metadata' and another beside it")
+    return outer | inner
+
+
+def metadata_to_json(metadata: Metadata | None) -> Any:
+    """The inverse of `to_metadata`. What JSON lacks becomes an object with one key that names its type."""
+    return None if metadata is None else {key: _to_json(value) for key, value in metadata.items()}
+
+
+def _tag(value: dict[str, Any]) -> str | None:
+    return (
+        next((tag for tag in ("$bytes", "$float", "$dict") if tag in value), None)
+        if len(value) == 1
+        else None
+    )
+
+
+def _to_json(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return {"$bytes": base64.b64encode(value).decode()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if isinstance(value, list):
+        return [_to_json(part) for part in value]
+    if isinstance(value, dict):
+        return {"$dict": metadata_to_json(value)} if _tag(value) else metadata_to_json(value)
+    return value
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from_json(part) for part in value]
+    if not isinstance(value, dict):
+        return value
+    match _tag(value):
+        case "$bytes":
+            return base64.b64decode(value["$bytes"], validate=True)
+        case "$float":
+            return float(value["$float"])
+        case "$dict":
+            value = dict(value["$dict"])
+    return {key: _from_json(part) for key, part in value.items()}

@@ -1,0 +1,25 @@
+/* The Rule type: when a query stops probing. */
+#include "bindings/binding.h"
+
+static PyObject *rule_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
+    static char *names[] = {
+        "kind",       "level",      "margin", "max_buckets", "patience", "tolerance", "update_threshold",
+        "min_passes", "max_passes", "items",  NULL};
+    Rule rule = {.items = 1};
+    Py_ssize_t max_buckets, min_passes = 0, max_passes = 0;
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "iffn|fffnnf", names, &rule.kind, &rule.level,
+                                     &rule.margin, &max_buckets, &rule.patience, &rule.tolerance,
+                                     &rule.bounds.threshold, &min_passes, &max_passes, &rule.items) ||
+        !require(rule.kind >= 0 && rule.kind < RULE_KINDS, "unknown kind of rule"))
+        return NULL;
+    rule.max_buckets = (size_t)max_buckets;
+    rule.bounds.min_passes = (size_t)min_passes;
+    rule.bounds.max_passes = (size_t)max_passes;
+    RuleObject *self = (RuleObject *)PyType_GenericAlloc(type, 0);
+    if (self) self->rule = rule;
+    return (PyObject *)self;
+}
+
+static PyType_Slot slots[] = {{Py_tp_new, rule_new}, {Py_tp_dealloc, free_object}, {0}};
+
+PyType_Spec rule_spec = {"streamlsf.kernels._native.Rule", sizeof(RuleObject), 0, Py_TPFLAGS_DEFAULT, slots};

@@ -1,0 +1,243 @@
+/* The Searcher type. Queries run without the GIL, and take it only to fetch what is not cached. */
+#include "bindings/binding.h"
+#include "search/disk_watch.h"
+
+typedef struct {
+    PyObject_HEAD PyObject *arguments; /* keeps the filters, bucket cache and pointer cache alive */
+    const Filters *filters;
+    BucketCacheObject *buckets;
+    Contents contents;
+    Borrowed borrowed;
+} SearcherObject;
+
+/* The state of one call. `fetcher` has the methods bucket, chunk and block. */
+typedef struct {
+    SearcherObject *searcher;
+    PyObject *fetcher, *bucket_method, *chunk_method, *block_method;
+    PyObject *prefetch; /* or None */
+    PyThreadState *released;
+    Borrowed borrowed;
+    Buffer loose;
+} Call;
+
+static void take_gil(Call *call) {
+    if (call->released) PyEval_RestoreThread(call->released);
+    call->released = NULL;
+}
+
+static void release_gil(Call *call) {
+    if (!call->released) call->released = PyEval_SaveThread();
+}
+
+static PyObject *fetch(Call *call, PyObject **method, const char *method_name, uint64_t name) {
+    take_gil(call);
+    if (!*method && !(*method = PyObject_GetAttrString(call->fetcher, method_name))) return NULL;
+    PyObject *argument = PyLong_FromUnsignedLongLong(name);
+    PyObject *result = argument ? PyObject_CallFunctionObjArgs(*method, argument, NULL) : NULL;
+    Py_XDECREF(argument);
+    return result;
+}
+
+static const Spans *source_cached_bucket(void *context, uint64_t name) {
+    return bucket_cache_find(((Call *)context)->searcher->buckets, name);
+}
+
+static Status source_bucket(void *context, uint64_t name, const Spans **spans) {
+    Call *call = context;
+    BucketCacheObject *bucket_cache = call->searcher->buckets;
+    if ((*spans = bucket_cache_find(bucket_cache, name))) return OK;
+    PyObject *pages = fetch(call, &call->bucket_method, "bucket", name);
+    Status status =
+        pages ? bucket_cache_fill(bucket_cache, name, pages, &call->loose, spans) : CALLBACK_FAILED;
+    Py_XDECREF(pages);
+    release_gil(call);
+    return status;
+}
+
+static Status hold(Call *call, PyObject *value, Span *bytes) {
+    bool borrowed = value && borrow_span(&call->borrowed, value, bytes);
+    Py_XDECREF(value);
+    return borrowed ? OK : CALLBACK_FAILED;
+}
+
+static Status source_chunk(void *context, uint64_t number, Span *bytes) {
+    Call *call = context;
+    Status status = hold(call, fetch(call, &call->chunk_method, "chunk", number), bytes);
+    release_gil(call);
+    return status;
+}
+
+/* Blocks come last, so the GIL is kept from the first on. */
+static Status source_block(void *context, uint64_t row_id, Span *bytes) {
+    Call *call = context;
+    return hold(call, fetch(call, &call->block_method, "block", row_id), bytes);
+}
+
+static Status source_prefetch(void *context, Table table, const uint64_t *numbers, size_t count) {
+    Call *call = context;
+    take_gil(call);
+    PyObject *result = PyObject_CallFunction(call->prefetch, "iy#", (int)table, (const char *)numbers,
+                                             (Py_ssize_t)(8 * count));
+    Py_XDECREF(result);
+    release_gil(call);
+    return result ? OK : CALLBACK_FAILED;
+}
+
+static PyObject *describe_matches(const Search *search) {
+    const Match *matches = search->matches.data;
+    size_t count = search->matches.size / sizeof(Match), tail_bytes = 0;
+    for (size_t i = 0; i < count; i++) tail_bytes += matches[i].tail.size;
+    uint8_t *row_ids, *tails;
+    PyObject *row_ids_object = new_bytes(8 * count, &row_ids), *tails_object = new_bytes(tail_bytes, &tails);
+    PyObject *similarities = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)(4 * count));
+    for (size_t i = 0; i < count && row_ids_object && tails_object && similarities;
+         tails += matches[i++].tail.size) {
+        store_u64(row_ids + 8 * i, matches[i].row_id);
+        store_f32((uint8_t *)PyByteArray_AsString(similarities) + 4 * i, matches[i].similarity);
+        memcpy(tails, matches[i].tail.data, matches[i].tail.size);
+    }
+    return new_record(ANSWER, "NNNnnnNN", row_ids_object, similarities, tails_object,
+                      (Py_ssize_t)search->buckets, (Py_ssize_t)search->entries, (Py_ssize_t)search->reranked,
+                      PyBool_FromLong(search->satisfied), PyBool_FromLong(search->exhausted));
+}
+
+static void end_query(Call *call) {
+    for (size_t i = 0; i < call->loose.size / sizeof(void *); i++) free(((void **)call->loose.data)[i]);
+    free(call->loose.data);
+    release_borrowed(&call->borrowed);
+    call->loose = (Buffer){0};
+    call->borrowed = (Borrowed){0};
+}
+
+static PyObject *answer(Call *call, const Request *request, Router *router, size_t point, const float *unit) {
+    Source source = {call, source_bucket, source_cached_bucket, source_chunk, source_block};
+    DiskWatch watch = disk_begin_query();
+    if (watch.prefetches && call->prefetch != Py_None) source.prefetch = source_prefetch;
+    Search search = {&call->searcher->contents, &source, request, call->searcher->filters, .unit = unit};
+    Status status = search_run(&search, router, point);
+    disk_end_query(watch);
+    take_gil(call);
+    PyObject *result = succeeded(status) ? describe_matches(&search) : NULL;
+    search_free(&search);
+    end_query(call);
+    return result;
+}
+
+static PyObject *answer_all(Call *call, const Request *request, const float *unit_vectors, size_t count) {
+    const Filters *filters = call->searcher->filters;
+    Router router;
+    if (!succeeded(router_open(&router, filters, count < VECTOR_BATCH ? count : VECTOR_BATCH))) return NULL;
+    PyObject *answers = PyList_New(0);
+    for (size_t row = 0; answers && row < count; row++) {
+        const float *unit = unit_vectors + row * filters->dim;
+        release_gil(call);
+        router_row(&router, unit_vectors, row, count);
+        PyObject *found = answer(call, request, &router, row % VECTOR_BATCH, unit);
+        if (!append_new(answers, found) || (row + 1 < count && PyErr_CheckSignals())) Py_CLEAR(answers);
+    }
+    router_close(&router);
+    return answers;
+}
+
+static PyObject *searcher_search(PyObject *self, PyObject *args) {
+    Call call = {(SearcherObject *)self, .prefetch = Py_None};
+    Request request = {0};
+    PyObject *queries, *rule, *allowed_object, *answers = NULL;
+    Py_ssize_t k;
+    int first = 0;
+    if (!PyArg_ParseTuple(args, "OOnfO!O|pO", &call.fetcher, &queries, &k, &request.floor, rule_type, &rule,
+                          &allowed_object, &first, &call.prefetch) ||
+        !require(k > 0, "k must be positive"))
+        return NULL;
+    Borrowed borrowed = {0};
+    Sorted allowed;
+    const float *unit_vectors;
+    size_t count;
+    request.k = (size_t)k;
+    request.first = first;
+    request.rule = ((RuleObject *)rule)->rule;
+    request.allowed = allowed_object == Py_None ? NULL : &allowed;
+    if (borrow_vectors(&borrowed, queries, call.searcher->filters->dim, &unit_vectors, &count) &&
+        (!request.allowed || borrow_sorted(&borrowed, allowed_object, &allowed)))
+        answers = answer_all(&call, &request, unit_vectors, count);
+    Py_XDECREF(call.bucket_method);
+    Py_XDECREF(call.chunk_method);
+    Py_XDECREF(call.block_method);
+    release_borrowed(&borrowed);
+    return answers;
+}
+
+static bool borrow_runs(SearcherObject *self, PyObject *log, PyObject *deleted) {
+    Contents *contents = &self->contents;
+    contents->log_runs = (size_t)PyList_Size(log);
+    contents->deleted_runs = (size_t)PyList_Size(deleted);
+    bool going =
+        require(contents->log_runs <= MAX_RUNS && contents->deleted_runs <= MAX_RUNS, "too many runs");
+    for (size_t i = 0; going && i < contents->log_runs; i++) {
+        PyObject *record = PyList_GetItem(log, (Py_ssize_t)i);
+        LogRun *run = contents->log + i;
+        going = borrow_sorted_field(&self->borrowed, record, "buckets", &run->buckets) &&
+                borrow_sorted_field(&self->borrowed, record, "ends", &run->ends) &&
+                borrow_sorted_field(&self->borrowed, record, "positions", &run->positions) &&
+                require(run->ends.count == run->buckets.count, "a run needs one end for each bucket");
+    }
+    for (size_t i = 0; going && i < contents->deleted_runs; i++)
+        going = borrow_sorted(&self->borrowed, PyList_GetItem(deleted, (Py_ssize_t)i), contents->deleted + i);
+    return going;
+}
+
+static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
+    PyObject *filters, *buckets, *chunks, *blocks, *log, *deleted;
+    Py_ssize_t eta, chunk_rows;
+    unsigned long long log_start, log_end, last_row_id;
+    int half, block_shift;
+    static char *names[] = {"filters",         "eta",       "bucket_cache", "log_pointers",
+                            "log_runs",        "log_start", "log_end",      "chunk_rows",
+                            "record_pointers", "half",      "last_row_id",  "block_shift",
+                            "deleted_runs",    NULL};
+    if (!PyArg_ParseTupleAndKeywords(
+            args, keywords, "$O!nO!O!O!KKnO!pKiO!", names, filters_type, &filters, &eta, bucket_cache_type,
+            &buckets, pointer_cache_type, &chunks, &PyList_Type, &log, &log_start, &log_end, &chunk_rows,
+            pointer_cache_type, &blocks, &half, &last_row_id, &block_shift, &PyList_Type, &deleted) ||
+        !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && block_shift >= 0 && block_shift < 32 &&
+                     chunks != blocks,
+                 "a size is out of range") ||
+        !require(
+            bucket_cache_width((BucketCacheObject *)buckets) == ((FiltersObject *)filters)->filters.width,
+            "the bucket cache is of another width"))
+        return NULL;
+    SearcherObject *self = (SearcherObject *)PyType_GenericAlloc(type, 0);
+    if (!self) return NULL;
+    self->arguments = PyDict_Copy(keywords);
+    self->filters = &((FiltersObject *)filters)->filters;
+    self->buckets = (BucketCacheObject *)buckets;
+    self->contents = (Contents){
+        .eta = (size_t)eta,
+        .half = half,
+        .log_start = log_start,
+        .log_end = log_end,
+        .chunk_rows = (uint64_t)chunk_rows,
+        .last_row_id = last_row_id,
+        .chunks = ((PointerCacheObject *)chunks)->pointer_cache,
+        .blocks = ((PointerCacheObject *)blocks)->pointer_cache,
+        .block_shift = (unsigned)block_shift,
+    };
+    if (self->arguments && borrow_runs(self, log, deleted)) return (PyObject *)self;
+    Py_DECREF(self);
+    return NULL;
+}
+
+static void searcher_dealloc(PyObject *object) {
+    SearcherObject *self = (SearcherObject *)object;
+    release_borrowed(&self->borrowed);
+    Py_XDECREF(self->arguments);
+    free_object(object);
+}
+
+static PyMethodDef methods[] = {{"search", searcher_search, METH_VARARGS, NULL}, {NULL}};
+
+static PyType_Slot slots[] = {
+    {Py_tp_new, searcher_new}, {Py_tp_dealloc, searcher_dealloc}, {Py_tp_methods, methods}, {0}};
+
+PyType_Spec searcher_spec = {"streamlsf.kernels._native.Searcher", sizeof(SearcherObject), 0,
+                             Py_TPFLAGS_DEFAULT, slots};

@@ -1,0 +1,338 @@
+/* Functions on stored bytes: checksums, bucket pages and blocks of rows. */
+#include "bindings/binding.h"
+#include "search/disk_watch.h"
+
+#include <sys/mman.h>
+
+static PyObject *checksum(PyObject *module, PyObject *args) {
+    Py_buffer data;
+    unsigned int seed = 0;
+    if (!PyArg_ParseTuple(args, "y*|I", &data, &seed)) return NULL;
+    uint32_t crc = ops->crc32c(seed, data.buf, (size_t)data.len);
+    PyBuffer_Release(&data);
+    return PyLong_FromUnsignedLong(crc);
+}
+
+/* The map is set for random access, under which a scan from disk would read one page at a time. */
+static PyObject *read_ahead(PyObject *module, PyObject *args) {
+    enum { WINDOW = 1 << 18 };
+    Py_buffer value;
+    unsigned long long window;
+    if (!PyArg_ParseTuple(args, "y*K", &value, &window)) return NULL;
+    uintptr_t next = ((uintptr_t)value.buf + (size_t)value.len) & ~(uintptr_t)0xFFFF;
+    PyBuffer_Release(&value);
+    if (next - window >= WINDOW / 2)
+        posix_madvise((void *)(uintptr_t)(window = next), WINDOW, POSIX_MADV_WILLNEED);
+    return PyLong_FromUnsignedLongLong(window);
+}
+
+static PyObject *look_at_disk(PyObject *module, PyObject *unused) {
+    disk_look();
+    Py_RETURN_NONE;
+}
+
+static PyObject *page_size(PyObject *module, PyObject *args) {
+    Py_ssize_t count, width;
+    if (!PyArg_ParseTuple(args, "nn", &count, &width) || !valid_width(width)) return NULL;
+    return PyLong_FromSize_t(page_bytes((size_t)count, (size_t)width));
+}
+
+static PyObject *page_count(PyObject *module, PyObject *args) {
+    Py_ssize_t size, width;
+    if (!PyArg_ParseTuple(args, "nn", &size, &width) || !valid_width(width) ||
+        !require(size >= 0, "negative size"))
+        return NULL;
+    return PyLong_FromSize_t(page_entries((size_t)size, (size_t)width));
+}
+
+static PyObject *entry_size(PyObject *module, PyObject *args) {
+    Py_ssize_t width;
+    if (!PyArg_ParseTuple(args, "n", &width) || !valid_width(width)) return NULL;
+    return PyLong_FromSize_t(entry_bytes((size_t)width));
+}
+
+static PyObject *entry_row_ids(PyObject *module, PyObject *args) {
+    Py_buffer entries;
+    Py_ssize_t width;
+    if (!PyArg_ParseTuple(args, "y*n", &entries, &width)) return NULL;
+    size_t size = valid_width(width) ? entry_bytes((size_t)width) : 0,
+           count = size ? (size_t)entries.len / size : 0;
+    uint8_t *row_ids;
+    PyObject *result = size ? new_bytes(8 * count, &row_ids) : NULL;
+    for (size_t i = 0; result && i < count; i++)
+        memcpy(row_ids + 8 * i, entry_in_row((const uint8_t *)entries.buf + i * size).fine, 8);
+    PyBuffer_Release(&entries);
+    return result;
+}
+
+static PyObject *block_row_ids(PyObject *module, PyObject *args) {
+    Py_buffer data;
+    Block block;
+    if (!PyArg_ParseTuple(args, "y*", &data)) return NULL;
+    PyObject *result =
+        succeeded(block_open((Span){data.buf, (size_t)data.len}, &block) ? OK : DAMAGED)
+            ? PyBytes_FromStringAndSize((const char *)block.row_ids, (Py_ssize_t)(8 * block.count))
+            : NULL;
+    PyBuffer_Release(&data);
+    return result;
+}
+
+static bool add_entry(Buffer *entries, EntryParts entry) {
+    EntryParts *slot = buffer_extend(entries, sizeof *slot);
+    if (slot) *slot = entry;
+    return slot || succeeded(NO_MEMORY);
+}
+
+/* With a capacity, all pages but the last must be full. */
+static bool collect_pages(Borrowed *borrowed, PyObject *pages, size_t width, size_t capacity,
+                          Buffer *entries) {
+    for (Py_ssize_t i = 0; i < PyList_Size(pages); i++) {
+        Span bytes;
+        Page page;
+        if (!borrow_span(borrowed, PyList_GetItem(pages, i), &bytes)) return false;
+        if (!page_open(bytes, width, &page)) return succeeded(DAMAGED);
+        if (capacity && (page.count > capacity || (page.count < capacity && i + 1 < PyList_Size(pages))))
+            return succeeded(DAMAGED);
+        for (size_t j = 0; j < page.count; j++)
+            if (!add_entry(entries, entry_in_page(&page, j, width))) return false;
+    }
+    return true;
+}
+
+static PyObject *read_pages(PyObject *module, PyObject *args) {
+    PyObject *pages, *result = NULL;
+    Py_ssize_t width;
+    if (!PyArg_ParseTuple(args, "O!n", &PyList_Type, &pages, &width) || !valid_width(width)) return NULL;
+    Borrowed borrowed = {0};
+    Buffer parts = {0};
+    uint8_t *row;
+    if (collect_pages(&borrowed, pages, (size_t)width, 0, &parts) &&
+        (result = new_bytes(parts.size / sizeof(EntryParts) * entry_bytes((size_t)width), &row)))
+        for (size_t i = 0; i < parts.size / sizeof(EntryParts); i++, row += entry_bytes((size_t)width)) {
+            EntryParts entry = ((EntryParts *)parts.data)[i];
+            entry_copy(entry_in_row(row), entry, (size_t)width);
+        }
+    free(parts.data);
+    release_borrowed(&borrowed);
+    return result;
+}
+
+/* One item for each page: its new bytes, or None if it stays as it is. */
+static PyObject *write_pages(EntryParts *entries, size_t stored, size_t count, Sorted removed, size_t width,
+                             size_t capacity) {
+    bool *changed = calloc(count / capacity + 1, sizeof *changed);
+    if (!changed) return PyErr_NoMemory();
+    for (size_t i = stored; i < count; i++) changed[i / capacity] = true;
+    count = remove_entries(entries, count, removed, capacity, changed);
+    PyObject *pages = PyList_New(0);
+    for (size_t first = 0; pages && first < count; first += capacity) {
+        size_t size = count - first < capacity ? count - first : capacity;
+        uint8_t *data = NULL;
+        PyObject *page =
+            changed[first / capacity] ? new_bytes(page_bytes(size, width), &data) : Py_NewRef(Py_None);
+        if (data) page_write(data, entries + first, size, width);
+        if (!append_new(pages, page)) Py_CLEAR(pages);
+    }
+    free(changed);
+    return pages;
+}
+
+static PyObject *update_pages(PyObject *module, PyObject *args) {
+    PyObject *pages, *added_object, *removed_object, *result = NULL;
+    Py_ssize_t width, capacity;
+    if (!PyArg_ParseTuple(args, "O!OOnn", &PyList_Type, &pages, &added_object, &removed_object, &width,
+                          &capacity) ||
+        !valid_width(width) ||
+        !require(capacity > 0 && capacity <= MAX_PAGE_ENTRIES, "the capacity is out of range"))
+        return NULL;
+    Borrowed borrowed = {0};
+    Buffer parts = {0};
+    Span added;
+    Sorted removed;
+    size_t size = entry_bytes((size_t)width);
+    bool going = borrow_span(&borrowed, added_object, &added) &&
+                 require(added.size % size == 0, "an entry is cut short") &&
+                 borrow_sorted(&borrowed, removed_object, &removed) &&
+                 collect_pages(&borrowed, pages, (size_t)width, (size_t)capacity, &parts);
+    size_t stored = parts.size / sizeof(EntryParts);
+    for (size_t at = 0; going && at < added.size; at += size)
+        going = add_entry(&parts, entry_in_row(added.data + at));
+    if (going)
+        result = write_pages(parts.data, stored, parts.size / sizeof(EntryParts), removed, (size_t)width,
+                             (size_t)capacity);
+    free(parts.data);
+    release_borrowed(&borrowed);
+    return result;
+}
+
+static PyObject *write_blocks(const Columns *columns, size_t count, size_t limit) {
+    PyObject *blocks = PyList_New(0);
+    for (size_t first = 0, stop; blocks && first < count; first = stop) {
+        for (stop = first + 1; stop < count && block_bytes(columns, first, stop + 1) <= limit;) stop++;
+        uint8_t *data;
+        size_t size = block_bytes(columns, first, stop);
+        PyObject *block = require(size <= UINT32_MAX, "a row is too large") ? new_bytes(size, &data) : NULL;
+        if (block) block_write(data, columns, first, stop);
+        if (!append_new(blocks, new_record(PACKED_BLOCK, "KN", (unsigned long long)columns->row_ids[stop - 1],
+                                           block)))
+            Py_CLEAR(blocks);
+    }
+    return blocks;
+}
+
+static PyObject *pack_blocks(PyObject *module, PyObject *args) {
+    PyObject *row_ids_object, *heads_object, *tails_object, *ends_object, *result = NULL;
+    Py_ssize_t limit;
+    if (!PyArg_ParseTuple(args, "OOOOn", &row_ids_object, &heads_object, &tails_object, &ends_object, &limit))
+        return NULL;
+    Borrowed borrowed = {0};
+    Sorted row_ids;
+    Span heads, tails;
+    const int64_t *ends;
+    size_t count;
+    if (borrow_sorted(&borrowed, row_ids_object, &row_ids) && borrow_span(&borrowed, heads_object, &heads) &&
+        borrow_span(&borrowed, tails_object, &tails) &&
+        borrow_ends(&borrowed, ends_object, tails.size, &ends, &count) &&
+        require(count == row_ids.count && (!count || heads.size % count == 0),
+                "the columns differ in length")) {
+        Columns columns = {row_ids.values, heads.data, tails.data, ends, count ? heads.size / count : 0};
+        result = write_blocks(&columns, count, (size_t)limit);
+    }
+    release_borrowed(&borrowed);
+    return result;
+}
+
+/* The rows of `blocks` whose row ids are in the set, or those whose row ids are not. */
+typedef struct {
+    PyObject *blocks, *set;
+    int inside;
+    Py_ssize_t head;
+} Selection;
+typedef Status (*RowVisitor)(void *context, const Row *);
+
+static Status visit_block(Span bytes, const Selection *selection, Sorted set, RowVisitor visit,
+                          void *context) {
+    Block block;
+    if (!block_open(bytes, &block)) return DAMAGED;
+    size_t at = lower_bound(set, block_row_id(&block, 0));
+    Status status = OK;
+    for (size_t i = 0; i < block.count && !status; i++) {
+        Row row;
+        uint64_t row_id = block_row_id(&block, i);
+        if (i && row_id <= block_row_id(&block, i - 1)) return DAMAGED;
+        while (at < set.count && set.values[at] < row_id) at++;
+        if ((at < set.count && set.values[at] == row_id) != selection->inside) continue;
+        status = block_row(&block, i, (size_t)selection->head, &row) ? visit(context, &row) : DAMAGED;
+    }
+    return status;
+}
+
+static bool visit_rows(Borrowed *borrowed, const Selection *selection, RowVisitor visit, void *context) {
+    Sorted set;
+    Span bytes;
+    bool going =
+        require(selection->head >= 0, "negative head") && borrow_sorted(borrowed, selection->set, &set);
+    for (Py_ssize_t i = 0; going && i < PyList_Size(selection->blocks); i++)
+        going = borrow_span(borrowed, PyList_GetItem(selection->blocks, i), &bytes) &&
+                succeeded(visit_block(bytes, selection, set, visit, context));
+    return going;
+}
+
+static bool push(Buffer *buffer, const void *data, size_t size) {
+    void *slot = buffer_extend(buffer, size);
+    return slot && memcpy(slot, data, size);
+}
+
+/* Rows are counted first, so that they can be copied straight to where they stay. */
+typedef struct {
+    size_t head, count, tail_bytes;
+    Buffer rows;
+    uint8_t *row_ids, *heads, *tails, *ends;
+} Unpacked;
+
+static Status measure_row(void *context, const Row *row) {
+    Unpacked *out = context;
+    out->count++;
+    out->tail_bytes += row->payload.size - out->head;
+    return push(&out->rows, row, sizeof *row) ? OK : NO_MEMORY;
+}
+
+static Status copy_rows(const Unpacked *out) {
+    const Row *rows = out->rows.data;
+    for (size_t i = 0, end = 0; i < out->count; i++) {
+        if (i + 2 < out->count && rows[i + 2].payload.size <= 4096)
+            cpu_prefetch(rows[i + 2].payload.data, rows[i + 2].payload.size);
+        if (!row_is_intact(rows + i)) return DAMAGED;
+        size_t tail = rows[i].payload.size - out->head;
+        store_u64(out->row_ids + 8 * i, rows[i].row_id);
+        memcpy(out->heads + i * out->head, rows[i].payload.data, out->head);
+        memcpy(out->tails + end, rows[i].payload.data + out->head, tail);
+        store_u64(out->ends + 8 * i, end += tail);
+    }
+    return OK;
+}
+
+static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
+    Selection selection;
+    if (!PyArg_ParseTuple(args, "O!Opn", &PyList_Type, &selection.blocks, &selection.set, &selection.inside,
+                          &selection.head))
+        return NULL;
+    Borrowed borrowed = {0};
+    Unpacked out = {.head = (size_t)selection.head};
+    PyObject *result = NULL;
+    if (visit_rows(&borrowed, &selection, measure_row, &out))
+        result = new_record(UNPACKED_ROWS, "NNNN", new_bytes(8 * out.count, &out.row_ids),
+                            new_bytes(out.head * out.count, &out.heads),
+                            new_bytes(out.tail_bytes, &out.tails), new_bytes(8 * out.count, &out.ends));
+    if (result && !succeeded(copy_rows(&out))) Py_CLEAR(result);
+    free(out.rows.data);
+    release_borrowed(&borrowed);
+    return result;
+}
+
+typedef struct {
+    const float *unit;
+    size_t dim;
+    int half, checked;
+    Buffer row_ids, cosines;
+} Scored;
+
+static Status score_stored(void *context, const Row *row) {
+    Scored *out = context;
+    if (out->checked && !row_is_intact(row)) return DAMAGED;
+    float cosine = ops->cosine(row->payload.data, out->half, out->unit, out->dim);
+    return push(&out->row_ids, &row->row_id, 8) && push(&out->cosines, &cosine, 4) ? OK : NO_MEMORY;
+}
+
+static PyObject *score_blocks(PyObject *module, PyObject *args) {
+    Selection selection;
+    Scored out = {0};
+    PyObject *query;
+    if (!PyArg_ParseTuple(args, "O!OpOp|p", &PyList_Type, &selection.blocks, &selection.set,
+                          &selection.inside, &query, &out.half, &out.checked))
+        return NULL;
+    Borrowed borrowed = {0};
+    if (borrow_vectors(&borrowed, query, 1, &out.unit, &out.dim)) {
+        selection.head = (Py_ssize_t)out.dim * (out.half ? 2 : 4);
+        visit_rows(&borrowed, &selection, score_stored, &out);
+    }
+    release_borrowed(&borrowed);
+    return new_record(NEIGHBOURS, "NN", bytes_from(&out.row_ids), bytes_from(&out.cosines));
+}
+
+PyMethodDef storage_methods[] = {
+    {"checksum", checksum, METH_VARARGS, NULL},
+    {"read_ahead", read_ahead, METH_VARARGS, NULL},
+    {"page_size", page_size, METH_VARARGS, NULL},
+    {"page_count", page_count, METH_VARARGS, NULL},
+    {"entry_size", entry_size, METH_VARARGS, NULL},
+    {"entry_row_ids", entry_row_ids, METH_VARARGS, NULL},
+    {"block_row_ids", block_row_ids, METH_VARARGS, NULL},
+    {"read_pages", read_pages, METH_VARARGS, NULL},
+    {"update_pages", update_pages, METH_VARARGS, NULL},
+    {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
+    {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
+    {"score_blocks", score_blocks, METH_VARARGS, NULL},
+    {"look_at_disk", look_at_disk, METH_NOARGS, NULL},
+    {NULL},
+};

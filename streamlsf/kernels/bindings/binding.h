@@ -1,0 +1,80 @@
+/* What the Python-facing files share. Only the stable ABI is used. */
+#ifndef STREAMLSF_BINDING_H
+#define STREAMLSF_BINDING_H
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdlib.h>
+
+#include "search/search.h"
+
+/* Buffers held until the call ends or the object dies. */
+typedef struct {
+    Buffer views;
+} Borrowed;
+
+/* Borrows the object's bytes as a whole number of aligned `item`s, and counts them. */
+bool borrow(Borrowed *, PyObject *, size_t item, const void **data, size_t *count);
+bool borrow_span(Borrowed *, PyObject *, Span *);
+bool borrow_sorted(Borrowed *, PyObject *, Sorted *);
+/* Borrows the attribute of a named record. */
+bool borrow_sorted_field(Borrowed *, PyObject *record, const char *name, Sorted *);
+/* Borrows rows of `dim` floats. */
+bool borrow_vectors(Borrowed *, PyObject *, size_t dim, const float **data, size_t *count);
+bool borrow_floats(Borrowed *, PyObject *, size_t expected, const float **data);
+/* Borrows `count` ascending ends within 0 .. total. */
+bool borrow_ends(Borrowed *, PyObject *, size_t total, const int64_t **ends, size_t *count);
+void release_borrowed(Borrowed *);
+
+/* Raises ValueError unless the condition holds. */
+bool require(bool condition, const char *message);
+/* Raises the status's error unless it is OK. */
+bool succeeded(Status);
+bool valid_eta(Py_ssize_t eta);
+bool valid_width(Py_ssize_t width);
+
+PyObject *new_bytes(size_t size, void *data_pointer);
+/* Frees the buffer. */
+PyObject *bytes_from(Buffer *);
+/* Appends and lets go of the item, which may be NULL after an error. */
+bool append_new(PyObject *list, PyObject *item);
+void free_object(PyObject *);
+
+typedef enum { ANSWER, NEIGHBOURS, PACKED_BLOCK, ROUTES, UNPACKED_ROWS, RECORD_KINDS } RecordKind;
+bool add_records(PyObject *module);
+/* Takes the fields in order, as Py_BuildValue does. */
+PyObject *new_record(RecordKind, const char *format, ...);
+
+typedef struct {
+    PyObject_HEAD Rule rule;
+} RuleObject;
+
+typedef struct {
+    PyObject_HEAD Filters filters;
+    Borrowed borrowed;
+} FiltersObject;
+
+INLINE const Filters *filters_of(PyObject *self) { return &((FiltersObject *)self)->filters; }
+PyObject *filters_gather(PyObject *self, PyObject *args);
+PyObject *filters_required_levels(PyObject *self, PyObject *args);
+
+typedef struct {
+    PyObject_HEAD PointerCache pointer_cache;
+} PointerCacheObject;
+
+/* Remembers where checked pages lie. Reading takes no lock; filling needs the GIL. */
+typedef struct BucketCacheObject BucketCacheObject;
+size_t bucket_cache_width(BucketCacheObject *);
+const Spans *bucket_cache_find(BucketCacheObject *, uint64_t name);
+/* Checks and caches a list of buffers. Once the bucket cache is full, `loose` gets the result to free. */
+Status bucket_cache_fill(BucketCacheObject *, uint64_t name, PyObject *buffers, Buffer *loose,
+                         const Spans **);
+
+PyObject *name_buckets(PyObject *module, PyObject *args);
+PyObject *pack_filter_rows(PyObject *module, PyObject *args);
+
+extern PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type;
+extern PyType_Spec filters_spec, bucket_cache_spec, pointer_cache_spec, rule_spec, searcher_spec;
+extern PyMethodDef storage_methods[];
+
+#endif

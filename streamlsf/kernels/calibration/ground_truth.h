@@ -1,0 +1,23 @@
+/* The exact neighbours of many queries at once. The queries serve as fitted filters, so one pass of the
+   scoring loop tells for each item which few queries it needs an exact score with. */
+#ifndef STREAMLSF_GROUND_TRUTH_H
+#define STREAMLSF_GROUND_TRUTH_H
+
+#include "filters/routing.h"
+
+/* Row q of `row_ids` and `similarities` has `depth` places, of which the first wanted[q] are kept best first.
+ */
+typedef struct {
+    const float *queries;
+    const float *error_bounds; /* how far a score may err, for an item at distance 1 */
+    const uint64_t *own;       /* the item that each query is, which is no neighbour of it */
+    const uint64_t *wanted;
+    size_t depth;
+    uint64_t *row_ids;
+    float *similarities;
+} GroundTruth;
+
+Status gather_neighbours(const Filters *, const GroundTruth *, const float *unit_vectors,
+                         const uint64_t *row_ids, size_t count);
+
+#endif

@@ -1,0 +1,131 @@
+/* Exact scores for as few candidates as the estimates' errors allow. */
+#include <stdlib.h>
+
+#include "search/search.h"
+
+enum { RERANK_BATCH = 16 };
+
+static int by_estimate(const void *left, const void *right) {
+    const Candidate *a = left, *b = right;
+    if (a->estimate != b->estimate) return a->estimate < b->estimate ? 1 : -1;
+    return (a->row_id > b->row_id) - (a->row_id < b->row_id);
+}
+
+static int by_similarity(const void *left, const void *right) {
+    const Match *a = left, *b = right;
+    if (a->similarity != b->similarity) return a->similarity < b->similarity ? 1 : -1;
+    return (a->row_id > b->row_id) - (a->row_id < b->row_id);
+}
+
+static bool may_matter(const Search *search, const Candidate *candidate) {
+    return candidate->estimate + candidate->mul * search->fine_error_bound >= search->cutoff;
+}
+
+static size_t vector_bytes(const Search *search) {
+    return search->filters->dim * (search->contents->half ? 2 : 4);
+}
+
+/* A slot points to the block that holds the first row id of the slot's range. So a row is in that block, or
+   in the next slot's. */
+static bool find_cached(const Search *search, uint64_t row_id, Row *row) {
+    const Contents *contents = search->contents;
+    for (uint64_t next = 0; next < 2; next++) {
+        const uint8_t *data = cached_pointer(&contents->blocks, (row_id >> contents->block_shift) + next);
+        if (!data) continue;
+        Block block = block_reopen(data);
+        if (block_find(&block, row_id, vector_bytes(search), row)) return true;
+    }
+    return false;
+}
+
+static Status fetch_and_cache(Search *search, uint64_t row_id, Row *row) {
+    const Contents *contents = search->contents;
+    Span bytes;
+    Block block;
+    Status status = search->source->block(search->source->context, row_id, &bytes);
+    if (status) return status;
+    if (!block_open(bytes, &block) || !block_find(&block, row_id, vector_bytes(search), row)) return DAMAGED;
+    uint64_t last = block_row_id(&block, block.count - 1), slot = row_id >> contents->block_shift;
+    if (last < contents->last_row_id && bytes.size >= contents->blocks.stable_size)
+        cache_pointer(&contents->blocks, slot + (slot << contents->block_shift < block_row_id(&block, 0)),
+                      bytes.data);
+    return OK;
+}
+
+static Status locate(Search *search, uint64_t row_id, Row *row) {
+    Status status = find_cached(search, row_id, row) ? OK : fetch_and_cache(search, row_id, row);
+    if (status) return status;
+    cpu_prefetch(row->payload.data - CHECKSUM_BYTES, row->payload.size + CHECKSUM_BYTES);
+    return OK;
+}
+
+static Status score_row(Search *search, const Row *row, Best *best) {
+    if (!row_is_intact(row)) return DAMAGED;
+    size_t head = vector_bytes(search);
+    float similarity =
+        ops->cosine(row->payload.data, search->contents->half, search->unit, search->filters->dim);
+    search->reranked++;
+    if (similarity < search->request->floor) return OK;
+    Match *match = buffer_extend(&search->matches, sizeof *match);
+    if (!match) return NO_MEMORY;
+    *match = (Match){similarity, row->row_id, {row->payload.data + head, row->payload.size - head}};
+    return best_add(best, similarity);
+}
+
+/* Moves the candidates that may matter to the front, best first, and counts them. */
+static size_t sort_candidates(Search *search, Candidate *candidates) {
+    size_t count = 0;
+    for (size_t i = 0; i < search->shortlist.candidates.size / sizeof *candidates; i++)
+        if (may_matter(search, candidates + i)) candidates[count++] = candidates[i];
+    if (count) qsort(candidates, count, sizeof *candidates, by_estimate);
+    search->shortlist.candidates.size = 0;
+    return count;
+}
+
+/* From `stop` on, the rest of the k best and a few that may be needed too. Moves `stop` past them. */
+static Status prefetch_rows(Search *search, const Candidate *candidates, size_t count, size_t *stop) {
+    uint64_t row_ids[4 * RERANK_BATCH];
+    size_t wanted = (*stop < search->request->k ? search->request->k - *stop : 0), listed = 0;
+    wanted = wanted < 3 * RERANK_BATCH ? wanted + RERANK_BATCH / 2 : 4 * RERANK_BATCH;
+    for (; *stop < count && listed < wanted; ++*stop)
+        if (may_matter(search, candidates + *stop)) row_ids[listed++] = candidates[*stop].row_id;
+    return listed ? search->source->prefetch(search->source->context, TABLE_BLOCKS, row_ids, listed) : OK;
+}
+
+Status rerank(Search *search) {
+    const Request *request = search->request;
+    Candidate *candidates = search->shortlist.candidates.data;
+    size_t count = sort_candidates(search, candidates), located = 0, repeats = 0, prefetched = 0;
+    Best best = {.k = request->k};
+    Row rows[RERANK_BATCH];
+    Status status = OK;
+    set_kth_score(search, request->floor);
+    for (size_t i = 0; i < count && i < 2 * RERANK_BATCH; i++) {
+        const uint8_t *block =
+            cached_pointer(&search->contents->blocks, candidates[i].row_id >> search->contents->block_shift);
+        if (block) cpu_prefetch(block, 128);
+    }
+    for (size_t i = 0; i < count && !status; i++) {
+        /* Equal codes mean equal vectors, of which k are enough. */
+        bool repeat = i && candidates[i].estimate == candidates[i - 1].estimate &&
+                      candidates[i].mul == candidates[i - 1].mul;
+        repeats = repeat ? repeats + 1 : 0;
+        if (repeats < request->k && may_matter(search, candidates + i)) {
+            if (search->source->prefetch && i >= prefetched) {
+                prefetched = i;
+                status = prefetch_rows(search, candidates, count, &prefetched);
+            }
+            if (!status) status = locate(search, candidates[i].row_id, rows + located++);
+        }
+        /* The first k are needed anyway, so their vectors can be on their way together. */
+        if (located < RERANK_BATCH && i + 1 < request->k && i + 1 < count) continue;
+        for (size_t j = 0; j < located && !status; j++) status = score_row(search, rows + j, &best);
+        if (located) set_kth_score(search, best_kth(&best, request->floor));
+        located = 0;
+    }
+    free(best.heap.data);
+    size_t matches = search->matches.size / sizeof(Match);
+    if (matches) qsort(search->matches.data, matches, sizeof(Match), by_similarity);
+    if (matches > request->k) search->matches.size = request->k * sizeof(Match);
+    return status;
+}

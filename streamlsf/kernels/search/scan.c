@@ -1,0 +1,203 @@
+/* The two-level scan of one bucket. */
+#include <math.h>
+
+#include "search/search.h"
+
+/* An estimate's error is <q − x, mul·code − residual>. It shrinks with the distance from q to x, which
+   is at most `reach` for an x that matters. Rounding the query adds a little of its own. */
+void set_kth_score(Search *search, float kth_score) {
+    const PreparedVector *query = search->query;
+    float margin = search->request->rule.margin, reach = sqrtf(fminf(fmaxf(2 - 2 * kth_score, 0), 4));
+    float rounding = query->step * 0.29f * (query->norm + reach) + 1e-6f;
+    float spread = sqrtf(reach * reach + 0.02f * query->norm * query->norm);
+    search->kth_score = kth_score;
+    search->cutoff = kth_score - margin * rounding;
+    /* Signs miss a Gaussian residual by 0.6·mul in each dimension, and 16 levels by 0.33·mul.
+       The fine margin is wider because the k-th score is itself a fine estimate. */
+    search->coarse_error_bound = margin * 0.6f * spread;
+    search->fine_error_bound = (margin + 1) * 0.33f * spread;
+}
+
+static bool is_visible(const Search *search, uint64_t row_id) {
+    const Sorted *allowed = search->request->allowed;
+    if (allowed) return contains(*allowed, row_id);
+    for (size_t run = 0; run < search->contents->deleted_runs; run++)
+        if (contains(search->contents->deleted[run], row_id)) return false;
+    return true;
+}
+
+static Status consider(Search *search, Survivor entry) {
+    const PreparedVector *query = search->query;
+    int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) -
+                  15 * query->byte_sum;
+    float mul = load_f32(entry.fine + FINE_MUL);
+    float estimate = query->along_mean + load_bf16(entry.alpha) * search->anchor +
+                     load_f32(entry.fine + FINE_ADD) + mul * (float)dot * query->step / 2;
+    if (!(estimate + mul * search->fine_error_bound >= search->cutoff)) return OK;
+
+    uint64_t row_id = load_u64(entry.fine);
+    Visit *first;
+    if (shortlist_visit(&search->shortlist, row_id, search->steps, &first)) return NO_MEMORY;
+    if (!first || !is_visible(search, row_id)) return OK;
+    if (shortlist_add(&search->shortlist, first, estimate, mul)) return NO_MEMORY;
+    if (estimate > search->kth_score) {
+        size_t *find = buffer_extend(&search->finds, sizeof *find);
+        if (!find) return NO_MEMORY;
+        *find = search->steps + 1;
+        /* A search for the first hit must not let an unconfirmed estimate hide it. */
+        float kth =
+            search->request->first ? search->kth_score : best_kth(&search->shortlist.best, search->kth_score);
+        if (kth > search->kth_score) set_kth_score(search, kth);
+    }
+    return OK;
+}
+
+/* Survivors wait in a queue, so that their fine parts arrive from memory while other work goes on. */
+static Status enqueue(Search *search, EntryParts entry) {
+    Survivor *slot = buffer_extend(&search->survivors, sizeof *slot);
+    if (!slot) return NO_MEMORY;
+    *slot = (Survivor){entry.alpha, entry.fine};
+    cpu_prefetch(entry.fine, fine_bytes(search->filters->width));
+    return OK;
+}
+
+static Status consider_first(Search *search, size_t bytes) {
+    Buffer *queue = &search->survivors;
+    if (!bytes) return OK;
+    Status status = OK;
+    for (size_t i = 0; i < bytes / sizeof(Survivor) && !status; i++)
+        status = consider(search, ((Survivor *)queue->data)[i]);
+    queue->size -= bytes;
+    memmove(queue->data, (uint8_t *)queue->data + bytes, queue->size);
+    return status;
+}
+
+static Page view(Span bytes, size_t width) {
+    return page_view(bytes.data, page_entries(bytes.size, width), width);
+}
+
+static Page first_page(const Spans *pages, size_t width) {
+    return pages && pages->count ? view(pages->spans[0], width) : (Page){0};
+}
+
+static Span coarse_part(const Page *page) {
+    return (Span){page->alphas, (uintptr_t)page->fine - (uintptr_t)page->alphas};
+}
+
+static Status scan_page(Search *search, const Page *page, Span ahead) {
+    size_t width = search->filters->width, waiting = search->survivors.size;
+    uint16_t survivors[MAX_PAGE_ENTRIES];
+    CoarseScan coarse = search->coarse;
+    coarse.ahead = ahead;
+    coarse.anchor = search->anchor;
+    coarse.offset += search->coarse_error_bound;
+    coarse.kth_score = search->cutoff - search->query->along_mean;
+    size_t count = ops->scan_signs(page, &coarse, width, survivors);
+    size_t covered =
+        round_up(page->blocked, LANES) * (COARSE_BYTES + width / 8); /* a short page fetches too little */
+    if (covered < ahead.size) cpu_prefetch(ahead.data + covered, ahead.size - covered);
+    for (size_t i = page->blocked; i < page->count; i++) survivors[count++] = (uint16_t)i;
+    for (size_t i = 0; i < count; i++)
+        if (enqueue(search, entry_in_page(page, survivors[i], width))) return NO_MEMORY;
+    search->entries += page->count;
+    /* Until there is a k-th score, everything survives: get one at once. */
+    return consider_first(search, isinf(search->kth_score) ? search->survivors.size : waiting);
+}
+
+/* A full chunk never changes again, so it is checked once and its address is cached. */
+static Status find_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
+    const Contents *contents = search->contents;
+    uint64_t slot = chunk - contents->log_start / contents->chunk_rows;
+    if (slot < POINTER_SLOTS && (*rows = cached_pointer(&contents->chunks, slot))) return OK;
+    Span bytes;
+    Status status = search->source->chunk(search->source->context, chunk, &bytes);
+    if (status) return status;
+    uint64_t left = contents->log_end - chunk * contents->chunk_rows;
+    uint64_t count = left < contents->chunk_rows ? left : contents->chunk_rows;
+    if (bytes.size != count * entry_bytes(search->filters->width) + CHECKSUM_BYTES ||
+        !has_valid_checksum(bytes))
+        return DAMAGED;
+    if (slot < POINTER_SLOTS && count == contents->chunk_rows && bytes.size >= contents->chunks.stable_size)
+        cache_pointer(&contents->chunks, slot, bytes.data);
+    *rows = bytes.data;
+    return OK;
+}
+
+static Sorted logged_in(const LogRun *run, uint64_t name) {
+    size_t at = lower_bound(run->buckets, name);
+    if (at == run->buckets.count || run->buckets.values[at] != name) return (Sorted){0};
+    uint64_t start = at ? run->ends.values[at - 1] : 0, end = run->ends.values[at];
+    /* Checked here, as borrow_ends would go through all the ends again after every commit. */
+    if (start > end || end > run->positions.count) return (Sorted){0};
+    return (Sorted){run->positions.values + start, end - start};
+}
+
+static Status find_row(Search *search, uint64_t position, const uint8_t **row) {
+    const Contents *contents = search->contents;
+    if (position < contents->log_start || position >= contents->log_end) return DAMAGED;
+    Status status = find_chunk(search, position / contents->chunk_rows, row);
+    if (!status) *row += position % contents->chunk_rows * entry_bytes(search->filters->width);
+    return status;
+}
+
+enum { LOG_BATCH = 32 };
+
+static Status enqueue_logged(Search *search, const uint64_t *positions, size_t count) {
+    const uint8_t *rows[LOG_BATCH];
+    Status status = OK;
+    for (size_t i = 0; i < count && !status; i++) status = find_row(search, positions[i], rows + i);
+    /* Most rows miss the TLB. Only in so tight a loop does the CPU walk their page tables side by side. */
+    for (size_t i = 0; i < count && !status; i++) __builtin_prefetch(rows[i]);
+    for (size_t i = 0; i < count && !status; i++) status = enqueue(search, entry_in_row(rows[i]));
+    search->entries += count;
+    return status;
+}
+
+static Status scan_log(Search *search, uint64_t name) {
+    Status status = OK;
+    for (size_t r = 0; r < search->contents->log_runs; r++) {
+        Sorted logged = logged_in(search->contents->log + r, name);
+        for (size_t at = 0; at < logged.count && !status; at += LOG_BATCH) {
+            size_t left = logged.count - at;
+            status = enqueue_logged(search, logged.values + at, left < LOG_BATCH ? left : LOG_BATCH);
+            if (!status && search->survivors.size >= 2 * LOG_BATCH * sizeof(Survivor))
+                status = consider_first(search, LOG_BATCH * sizeof(Survivor));
+        }
+    }
+    return status;
+}
+
+Status prefetch_bucket(Search *search, uint64_t name) {
+    enum { MOST_CHUNKS = 256 };
+    const Source *source = search->source;
+    if (!source->prefetch) return OK;
+    uint64_t chunks[MOST_CHUNKS];
+    size_t count = 0;
+    for (size_t r = 0; r < search->contents->log_runs; r++) {
+        Sorted logged = logged_in(search->contents->log + r, name);
+        for (size_t at = 0; at < logged.count && count < MOST_CHUNKS; at++) {
+            chunks[count] = logged.values[at] / search->contents->chunk_rows;
+            count += !count || chunks[count] != chunks[count - 1];
+        }
+    }
+    Status status = source->prefetch(source->context, TABLE_BUCKETS, &name, 1);
+    return status || !count ? status : source->prefetch(source->context, TABLE_CHUNKS, chunks, count);
+}
+
+Status scan_bucket(Search *search, uint64_t name) {
+    const Spans *pages;
+    Status status = search->source->bucket(search->source->context, name, &pages);
+    if (status) return status;
+    size_t width = search->filters->width;
+    search->buckets++;
+    Page next = first_page(pages, width);
+    if (next.alphas != search->fetched) cpu_prefetch(next.alphas, coarse_part(&next).size);
+    status = scan_log(search, name);
+    for (size_t i = 1; i <= pages->count && !status; i++) {
+        Page page = next;
+        next = i < pages->count ? view(pages->spans[i], width) : first_page(search->upcoming, width);
+        status = scan_page(search, &page, coarse_part(&next));
+    }
+    search->fetched = next.alphas;
+    return status ? status : consider_first(search, search->survivors.size);
+}

@@ -1,0 +1,112 @@
+/* One query: probe buckets best first, scan their codes at two levels, rerank the few that remain. */
+#ifndef STREAMLSF_SEARCH_H
+#define STREAMLSF_SEARCH_H
+
+#include "storage/blocks.h"
+#include "search/success_probability.h"
+#include "storage/pages.h"
+#include "search/pointer_cache.h"
+#include "search/shortlist.h"
+
+/* A bucket's checked pages. */
+typedef struct {
+    size_t count;
+    Span spans[];
+} Spans;
+
+/* Positions in the log, grouped by bucket. */
+typedef struct {
+    Sorted buckets, ends, positions;
+} LogRun;
+
+enum { MAX_RUNS = 64 };
+
+/* What a query reads. The callbacks' results last until the query ends. */
+typedef struct {
+    size_t eta, log_runs, deleted_runs;
+    bool half;
+    LogRun log[MAX_RUNS];
+    uint64_t log_start, log_end, chunk_rows;
+    uint64_t last_row_id; /* the block that ends with it may still grow */
+    PointerCache chunks, blocks;
+    unsigned block_shift; /* row ids that differ only below this bit share a slot */
+    Sorted deleted[MAX_RUNS];
+} Contents;
+
+typedef enum { TABLE_BUCKETS, TABLE_CHUNKS, TABLE_BLOCKS } Table;
+
+typedef struct {
+    void *context;
+    Status (*bucket)(void *, uint64_t name, const Spans **);
+    const Spans *(*cached_bucket)(void *, uint64_t name); /* the bucket, if it needs no fetching */
+    Status (*chunk)(void *, uint64_t number, Span *);
+    Status (*block)(void *, uint64_t row_id, Span *);
+    /* Says what will be asked for soon. NULL while it is likely to be in memory. */
+    Status (*prefetch)(void *, Table, const uint64_t *numbers, size_t count);
+} Source;
+
+typedef enum { BY_THRESHOLD, BY_PROBABILITY, BY_STOP_SCORE, RULE_KINDS } RuleKind;
+
+/* When to stop probing. */
+typedef struct {
+    int kind;
+    float level;  /* the threshold, the probability to reach, or the stop score to pass */
+    float margin; /* the error bound of an estimate, in standard errors */
+    /* Also go on until all finds, but for this share of the hits, came in the first 1/patience of the steps.
+     */
+    float patience, tolerance;
+    size_t max_buckets;
+    Bounds bounds;
+    float items; /* in the buckets, deleted or not */
+} Rule;
+
+typedef struct {
+    size_t k;
+    float floor; /* the least similarity wanted */
+    bool first;  /* stop at the first hit */
+    const Sorted *allowed;
+    Rule rule;
+} Request;
+
+typedef struct {
+    float similarity;
+    uint64_t row_id;
+    Span tail;
+} Match;
+
+typedef struct {
+    const uint8_t *alpha, *fine;
+} Survivor;
+
+typedef struct {
+    const Contents *contents;
+    const Source *source;
+    const Request *request;
+    const Filters *filters;
+    const PreparedVector *query;
+    const float *unit;
+    CoarseScan coarse;
+    const Spans *upcoming;   /* the bucket that may be probed next */
+    const uint8_t *fetched;  /* the page that is on its way from memory */
+    float anchor;            /* <q − mean, anchor> of the bucket being scanned */
+    float kth_score, cutoff; /* the similarity to beat, and that less the query's own error */
+    float coarse_error_bound, fine_error_bound; /* margins, for each unit of an entry's mul */
+    Shortlist shortlist;
+    Buffer probed, survivors, matches;
+    Buffer finds; /* the step, from 1, of each entry that beat the k-th score */
+    size_t steps, buckets, entries, reranked;
+    bool satisfied; /* the rule ended the search, and not a lack of filters or of budget */
+    bool exhausted; /* every filter was probed */
+} Search;
+
+/* The paper's Spherical-LSF-Query, with a stopping rule in place of its fixed threshold.
+   `search` comes zeroed but for its first four fields and `unit`. */
+Status search_run(Search *, Router *, size_t point);
+void search_free(Search *);
+
+void set_kth_score(Search *, float kth_score);
+Status prefetch_bucket(Search *, uint64_t name);
+Status scan_bucket(Search *, uint64_t name);
+Status rerank(Search *);
+
+#endif

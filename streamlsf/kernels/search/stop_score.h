@@ -1,0 +1,20 @@
+/* The stopping rule of fitted filters. */
+#ifndef STREAMLSF_STOP_SCORE_H
+#define STREAMLSF_STOP_SCORE_H
+
+#include "filters/routing.h"
+
+/* Where a query stands before it probes one more filter. */
+typedef struct {
+    float best, next; /* cosines with the first filter and with that one */
+    float kth;        /* the similarity of the worst hit */
+    size_t hits;
+    size_t single_bucket_hits; /* hits that only one filter has brought up so far */
+    size_t steps, entries;
+    float items; /* in the index, so that a level holds as it grows */
+} Progress;
+
+/* How unlikely the next filter is to bring a better hit for its cost. */
+float stop_score(Progress);
+
+#endif

@@ -1,0 +1,112 @@
+/* The hot loops for AVX-512 with VNNI. */
+#include "kernels.h"
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#include <math.h>
+
+#if defined(__clang__)
+#pragma clang attribute push(                                                             \
+    __attribute__((target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2"))), \
+    apply_to = function)
+#else
+#pragma GCC target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2")
+#endif
+
+#include "simd/loops.h"
+#include "simd/x86.h"
+
+enum { TILES = PADDING / LANES };
+
+INLINE __m512i low_nibbles(__m512i bytes) { return _mm512_and_si512(bytes, _mm512_set1_epi8(15)); }
+INLINE __m512i high_nibbles(__m512i bytes) { return low_nibbles(_mm512_srli_epi16(bytes, 4)); }
+
+/* Adds the products of each row's four values with four bytes of the query. Written as assembly
+   because GCC copies the accumulators between registers around the intrinsic. */
+INLINE __m512i add_products(__m512i sums, __m512i rows, const int8_t *query) {
+    __m512i repeated = _mm512_set1_epi32((int32_t)load_u32((const uint8_t *)query));
+    __asm__("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(rows), "v"(repeated));
+    return sums;
+}
+
+INLINE void score_points(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
+    size_t width = filters->width;
+    for (size_t first = 0; first < filters->padded_m; first += PADDING) {
+        const uint8_t *tiles = filters->tiles + first * width / 2;
+        __m512i sums[VECTOR_BATCH][TILES];
+        for (size_t p = 0; p < VECTOR_BATCH; p++)
+            for (size_t t = 0; t < TILES; t++) sums[p][t] = _mm512_setzero_si512();
+        /* A lone point borrows the next one's registers, so that its additions do not wait in line. */
+        size_t spare = count == 1;
+        for (size_t i = 0; i < width; i += 8) {
+            __m512i bytes[TILES];
+            for (size_t t = 0; t < TILES; t++) bytes[t] = _mm512_loadu_si512(tiles + 8 * (t * width + i));
+#pragma GCC unroll 4
+            for (size_t p = 0; p < count; p++)
+                for (size_t t = 0; t < TILES; t++)
+                    sums[p][t] = add_products(sums[p][t], low_nibbles(bytes[t]), points[p].bytes + i);
+#pragma GCC unroll 4
+            for (size_t p = 0; p < count; p++)
+                for (size_t t = 0; t < TILES; t++)
+                    sums[p + spare][t] =
+                        add_products(sums[p + spare][t], high_nibbles(bytes[t]), points[p].bytes + i + 4);
+        }
+#pragma GCC unroll 4
+        for (size_t p = 0; p < count; p++) {
+            int32_t dots[PADDING];
+            for (size_t t = 0; t < TILES; t++)
+                _mm512_storeu_si512(dots + t * LANES,
+                                    spare ? _mm512_add_epi32(sums[0][t], sums[1][t]) : sums[p][t]);
+            finish_scores(filters, points + p, first, dots, scores + p * filters->padded_m + first);
+        }
+    }
+}
+
+static void score(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
+    if (count == VECTOR_BATCH)
+        score_points(filters, points, VECTOR_BATCH, scores);
+    else
+        for (size_t p = 0; p < count; p++)
+            score_points(filters, points + p, 1, scores + p * filters->padded_m);
+}
+
+INLINE __m512i look_up(const uint8_t *signs, const CoarseScan *coarse, size_t at) {
+    __m512i bytes = _mm512_loadu_si512(signs + at);
+    return _mm512_add_epi8(
+        _mm512_shuffle_epi8(_mm512_loadu_si512(coarse->low_tables + at), low_nibbles(bytes)),
+        _mm512_shuffle_epi8(_mm512_loadu_si512(coarse->high_tables + at), high_nibbles(bytes)));
+}
+
+INLINE __m512 load_factors(const uint8_t *factors, size_t first) {
+    return _mm512_castsi512_ps(
+        _mm512_slli_epi32(_mm512_cvtepu16_epi32(load_256(factors + FACTOR_BYTES * first)), 16));
+}
+
+static size_t scan_signs(const Page *page, const CoarseScan *coarse, size_t width, uint16_t *survivors) {
+    size_t count = 0;
+    for (size_t first = 0; first < page->blocked; first += LANES) {
+        const uint8_t *signs = page->signs + first * width / 8;
+        fetch_ahead(coarse, first, width);
+        __m512i parts = _mm512_setzero_si512();
+        for (size_t at = 0; at < 2 * width; at += 128) {
+            __m512i bytes = _mm512_add_epi8(look_up(signs, coarse, at), look_up(signs, coarse, at + 64));
+            parts = _mm512_add_epi16(parts, _mm512_cvtepu8_epi16(_mm512_castsi512_si256(bytes)));
+            parts = _mm512_add_epi16(parts, _mm512_cvtepu8_epi16(_mm512_extracti64x4_epi64(bytes, 1)));
+        }
+        __m512i sums = _mm512_add_epi32(_mm512_cvtepu16_epi32(_mm512_castsi512_si256(parts)),
+                                        _mm512_cvtepu16_epi32(_mm512_extracti64x4_epi64(parts, 1)));
+        __m512 bound =
+            load_factors(page->alphas, first) * coarse->anchor + load_factors(page->adds, first) +
+            load_factors(page->muls, first) * (_mm512_cvtepi32_ps(sums) * coarse->gain + coarse->offset);
+        uint32_t passed = _mm512_cmp_ps_mask(bound, _mm512_set1_ps(coarse->kth_score), _CMP_GE_OQ);
+        count += list_survivors(page, first, passed, survivors + count);
+    }
+    return count;
+}
+
+const Ops avx512_ops = OPS_NAMED("avx512");
+
+#if defined(__clang__)
+#pragma clang attribute pop
+#endif
+#endif

@@ -1,0 +1,252 @@
+/* Plain loops that each instruction set's file includes, for the compiler to vectorise.
+   Sums run in 16 fixed lanes and are never contracted, so every CPU computes the same bits. */
+
+INLINE float add_lanes(float lanes[LANES]) {
+    for (int i = 0; i < 8; i++) lanes[i] += lanes[i + 8];
+    for (int i = 0; i < 4; i++) lanes[i] += lanes[i + 4];
+    return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+}
+
+typedef float HalfLanes __attribute__((vector_size(2 * LANES)));
+
+static float dot(const float *a, const float *b, size_t width) {
+    HalfLanes sums[2] = {0}, x, y;
+    for (size_t i = 0; i < width; i += LANES)
+        for (size_t half = 0; half < 2; half++) {
+            memcpy(&x, a + i + half * LANES / 2, sizeof x);
+            memcpy(&y, b + i + half * LANES / 2, sizeof y);
+            sums[half] += x * y;
+        }
+    HalfLanes lanes = sums[0] + sums[1];
+    return ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]));
+}
+
+/* In explicit vectors, as GCC leaves the plain loop scalar here. `out` may be `a`. */
+INLINE void subtract(const float *a, float factor, const float *b, float *out, size_t width) {
+    HalfLanes x, y;
+    for (size_t i = 0; i < width; i += LANES / 2) {
+        memcpy(&x, a + i, sizeof x);
+        memcpy(&y, b + i, sizeof y);
+        x -= factor * y;
+        memcpy(out + i, &x, sizeof x);
+    }
+}
+
+INLINE float clamp(float value, float low, float high) {
+    value = value > low ? value : low; /* also turns NaN into `low` */
+    return value < high ? value : high;
+}
+
+/* Rounding to halves changes a vector's length a little. */
+INLINE float finish_cosine(float products[LANES], float squares[LANES], bool half) {
+    return clamp(half ? add_lanes(products) / sqrtf(add_lanes(squares)) : add_lanes(products), -1, 1);
+}
+
+/* Two stages of a constant-geometry Hadamard transform, which is orthogonal at any even width. */
+static void butterflies(const float *restrict in, float *restrict first, float *restrict second,
+                        float *restrict third, float *restrict fourth, size_t quarter) {
+    for (size_t i = 0; i < quarter; i++) {
+        const float *x = in + 4 * i;
+        float a = x[0] + x[1], b = x[2] + x[3], c = x[0] - x[1], d = x[2] - x[3];
+        first[i] = a + b;
+        second[i] = c + d;
+        third[i] = a - b;
+        fourth[i] = c - d;
+    }
+}
+
+static void rotate(const Filters *filters, const float *unit, float *rotated, float *scratch) {
+    size_t width = filters->width;
+    memcpy(rotated, unit, filters->dim * sizeof(float));
+    memset(rotated + filters->dim, 0, (width - filters->dim) * sizeof(float));
+    size_t stage_pairs = 0;
+    while (((size_t)1 << 2 * stage_pairs) < width) stage_pairs++;
+    float shrink = 1.0f / (float)(1 << stage_pairs);
+    float *from = rotated, *to = scratch;
+    for (size_t round = 0, quarter = width / 4; round < ROTATION_ROUNDS; round++) {
+        const float *signs = filters->signs + round * width;
+        for (size_t i = 0; i < width; i++) from[i] *= signs[i] * shrink;
+        for (size_t pair = 0; pair < stage_pairs; pair++) {
+            butterflies(from, to, to + quarter, to + 2 * quarter, to + 3 * quarter, quarter);
+            float *written = to;
+            to = from;
+            from = written;
+        }
+    }
+    if (from != rotated) memcpy(rotated, from, width * sizeof(float));
+}
+
+static float largest_magnitude(const float *values, size_t width) {
+    /* Magnitudes order as their bits do, and an integer maximum vectorises. */
+    int32_t largest = 0;
+    for (size_t i = 0; i < width; i++) {
+        int32_t bits;
+        memcpy(&bits, values + i, sizeof bits);
+        bits &= INT32_MAX;
+        largest = bits > largest ? bits : largest;
+    }
+    return load_f32((const uint8_t *)&largest);
+}
+
+static void prepare(const Filters *filters, const float *unit, PreparedVector *point, float *scratch) {
+    size_t width = filters->width;
+    float *restrict centred = point->centred;
+    int8_t *restrict bytes = point->bytes;
+    rotate(filters, unit, centred, scratch);
+    point->along_mean = dot(centred, filters->mean, width);
+    subtract(centred, 1, filters->mean, centred, width);
+    point->norm = sqrtf(dot(centred, centred, width));
+    point->step = clamp(largest_magnitude(centred, width), 1e-20f, 1e20f) / 127;
+    float inverse = 1 / point->step;
+    int32_t sum = 0;
+    for (size_t i = 0; i < width; i++) {
+        int32_t value = (int32_t)clamp(centred[i] * inverse + 128.5f, 1, 255) - 128;
+        bytes[i] = (int8_t)value;
+        sum += value;
+    }
+    point->byte_sum = sum;
+}
+
+/* Turns the integer dot products of PADDING filters into scores. */
+INLINE void finish_scores(const Filters *filters, const PreparedVector *point, size_t first,
+                          const int32_t *restrict dots, float *restrict scores) {
+    const float *scale = filters->scale + first, *bias = filters->bias + first;
+    float half_step = point->step / 2, lifted = filters->score_gain * point->along_mean;
+    int32_t offset = 15 * point->byte_sum;
+    for (size_t i = 0; i < PADDING; i++)
+        scores[i] = (float)(2 * dots[i] - offset) * half_step * scale[i] + bias[i] + lifted;
+}
+
+/* Group g is values[g], values[g + groups], ..., 16 in all. */
+static void maxima(const float *restrict values, size_t groups, float *restrict out) {
+    memcpy(out, values, groups * sizeof(float));
+    for (size_t member = 1; member < LANES; member++)
+        for (size_t g = 0; g < groups; g++) {
+            float value = values[member * groups + g];
+            out[g] = value > out[g] ? value : out[g];
+        }
+}
+
+static void add_row(const Filters *filters, uint32_t row, float *restrict anchor, uint8_t *restrict levels) {
+    size_t width = filters->width;
+    const uint8_t *packed = filters->tiles + tile_offset(row, width);
+    for (size_t i = 0; i < width; i += 8, packed += 64) {
+        uint64_t nibbles = load_u32(packed);
+        store_u64(levels + i, (nibbles | nibbles << 28) & 0x0F0F0F0F0F0F0F0Fu);
+    }
+    float scale = filters->scale[row];
+    for (size_t i = 0; i < width; i++) anchor[i] += scale * ((float)levels[i] - 7.5f);
+}
+
+INLINE float ratio(float above, float below) { return below > 1e-30f ? above / below : 0; }
+
+/* Rounds towards zero or away from it, and returns what was stored. */
+static float store_bf16(uint8_t *p, float value, bool away) {
+    uint16_t bits = (uint16_t)((load_u32((const uint8_t *)&value) + (away ? 0xFFFF : 0)) >> 16);
+    memcpy(p, &bits, sizeof bits);
+    return load_bf16(p);
+}
+
+static void quantise(const float *restrict values, float inverse_step, size_t width, float *restrict levels,
+                     float *restrict signs) {
+    for (size_t i = 0; i < width; i++) {
+        int32_t code = (int32_t)(values[i] * inverse_step + 8); /* within 8 ± 3·√width */
+        code = code < 0 ? 0 : code;
+        code = code > 15 ? 15 : code;
+        levels[i] = (float)code - 7.5f;
+        signs[i] = (float)((code >> 2 | 1) - 2);
+    }
+}
+
+/* Fills in all of an entry but its row id. `scratch` holds 4·width floats. */
+static void encode(const Filters *filters, const PreparedVector *point, const uint32_t *subset, size_t eta,
+                   uint8_t *entry, float *scratch) {
+    size_t width = filters->width;
+    float *restrict anchor = scratch, *restrict residual = scratch + width;
+    float *restrict levels = scratch + 2 * width, *restrict signs = scratch + 3 * width;
+    memset(anchor, 0, width * sizeof(float));
+    for (size_t i = 0; i < eta; i++) add_row(filters, subset[i], anchor, (uint8_t *)levels);
+
+    float along_anchor = dot(point->centred, anchor, width), anchor_energy = dot(anchor, anchor, width);
+    float alpha = store_bf16(entry, ratio(along_anchor, anchor_energy), false);
+    subtract(point->centred, alpha, anchor, residual, width);
+    float energy = dot(residual, residual, width);
+    float inverse_step = ratio(1, FINE_STEP * sqrtf(energy / (float)width));
+    quantise(residual, inverse_step, width, levels, signs);
+
+    /* What rounding alpha and mul leaves out goes into add, so that a coarse estimate errs only upwards. */
+    float known = dot(point->centred, filters->mean, width) + alpha * (along_anchor - alpha * anchor_energy);
+    float along_signs = dot(residual, signs, width), fine_mul = ratio(energy, dot(residual, levels, width));
+    float coarse_mul = store_bf16(entry + FACTOR_BYTES, ratio(energy, along_signs), false);
+    float coarse_add =
+        known + (energy - coarse_mul * along_signs) - coarse_mul * alpha * dot(anchor, signs, width);
+    store_bf16(entry + 2 * FACTOR_BYTES, coarse_add, coarse_add > 0);
+    uint8_t *fine = entry + COARSE_BYTES, *restrict code = fine + FINE_CODE;
+    store_f32(fine + FINE_MUL, fine_mul);
+    store_f32(fine + FINE_ADD, known - fine_mul * alpha * dot(anchor, levels, width));
+    for (size_t i = 0; i < width / 2; i++)
+        code[i] = (uint8_t)(int32_t)(levels[i] + 16 * levels[i + width / 2] + 17 * 7.5f);
+}
+
+/* For every four dimensions, a table of the query's agreement with each of the 16 sign patterns.
+   The query is rounded to ±15, so that four table values add up within a byte. */
+static void build_tables(const PreparedVector *query, size_t width, uint8_t *tables, CoarseScan *coarse,
+                         float *scratch) {
+    typedef int8_t Table __attribute__((vector_size(16)));
+    static const Table has_bit[4] = {
+        {0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, -1},
+        {0, 0, -1, -1, 0, 0, -1, -1, 0, 0, -1, -1, 0, 0, -1, -1},
+        {0, 0, 0, 0, -1, -1, -1, -1, 0, 0, 0, 0, -1, -1, -1, -1},
+        {0, 0, 0, 0, 0, 0, 0, 0, -1, -1, -1, -1, -1, -1, -1, -1},
+    };
+    int8_t *restrict rounded = (int8_t *)scratch;
+    float step = query->norm / sqrtf((float)width) / 5, inverse = ratio(1, step);
+    int32_t magnitude = 0;
+    for (size_t i = 0; i < width; i++) {
+        int32_t value = (int32_t)clamp(query->centred[i] * inverse + 16.5f, 1, 31) - 16;
+        rounded[i] = (int8_t)value;
+        magnitude += value < 0 ? -value : value;
+    }
+    for (size_t nibble = 0; nibble < width / 4; nibble++) {
+        Table table = {0};
+        for (size_t bit = 0; bit < 4; bit++) {
+            int8_t value = rounded[4 * nibble + bit];
+            table += (has_bit[bit] & value) - (int8_t)(value < 0 ? value : 0);
+        }
+        memcpy(tables + nibble % 2 * 2 * width + nibble / 2 * 16, &table, sizeof table);
+    }
+    coarse->low_tables = tables;
+    coarse->high_tables = tables + 2 * width;
+    coarse->gain = 2 * step;
+    coarse->offset = -(float)magnitude * step;
+}
+
+/* Fetches a sign block's share of the next page, so that memory is busy while this one is scanned. */
+INLINE void fetch_ahead(const CoarseScan *coarse, size_t first, size_t width) {
+    size_t share = LANES * COARSE_BYTES + 2 * width, stop = (first / LANES + 1) * share;
+    for (size_t at = round_up(stop - share, 64); at < stop && at < coarse->ahead.size; at += 64)
+        __builtin_prefetch(coarse->ahead.data + at);
+}
+
+/* Appends the entries of the sign block at `first` whose bit is set in `passed`. */
+INLINE size_t list_survivors(const Page *page, size_t first, uint32_t passed, uint16_t *survivors) {
+    if (page->blocked - first < LANES) passed &= (1u << (page->blocked - first)) - 1;
+    size_t count = 0;
+    for (; passed; passed &= passed - 1) survivors[count++] = (uint16_t)(first + __builtin_ctz(passed));
+    return count;
+}
+
+/* The table of these loops and of those that the including file defines. */
+#define OPS_NAMED(path)            \
+    {.name = path,                 \
+     .rotate = rotate,             \
+     .prepare = prepare,           \
+     .score = score,               \
+     .maxima = maxima,             \
+     .encode = encode,             \
+     .build_tables = build_tables, \
+     .scan_signs = scan_signs,     \
+     .fine_dot = fine_dot,         \
+     .cosine = cosine,             \
+     .crc32c = crc32c,             \
+     .reaching = reaching}

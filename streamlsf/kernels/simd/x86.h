@@ -1,0 +1,69 @@
+/* Loops that the AVX2 and AVX-512 files share. */
+
+static uint32_t crc32c(uint32_t seed, const uint8_t *data, size_t size) {
+    uint64_t crc = (uint32_t)~seed;
+    for (; size >= 8; data += 8, size -= 8) crc = _mm_crc32_u64(crc, load_u64(data));
+    for (; size; size--) crc = _mm_crc32_u8((uint32_t)crc, *data++);
+    return ~(uint32_t)crc;
+}
+
+INLINE __m256i load_256(const void *p) { return _mm256_loadu_si256((const __m256i *)p); }
+INLINE __m256 load_floats(const uint8_t *p) { return _mm256_castsi256_ps(load_256(p)); }
+
+INLINE __m256 load_stored(const uint8_t *stored, bool half, size_t i) {
+    return half ? _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)(stored + 2 * i)))
+                : load_floats(stored + 4 * i);
+}
+
+static float cosine(const uint8_t *stored, bool half, const float *query, size_t dim) {
+    __m256 products[2] = {0}, energies[2] = {0};
+    size_t i = 0;
+    for (; i + LANES <= dim; i += LANES)
+        for (size_t part = 0; part < 2; part++) {
+            __m256 values = load_stored(stored, half, i + 8 * part);
+            products[part] += values * _mm256_loadu_ps(query + i + 8 * part);
+            if (half) energies[part] += values * values;
+        }
+    float lanes[LANES], squares[LANES];
+    memcpy(lanes, products, sizeof lanes);
+    memcpy(squares, energies, sizeof squares);
+    for (; i < dim; i++) {
+        float value =
+            half ? _cvtsh_ss((uint16_t)(stored[2 * i] | stored[2 * i + 1] << 8)) : load_f32(stored + 4 * i);
+        lanes[i % LANES] += value * query[i];
+        squares[i % LANES] += value * value;
+    }
+    return finish_cosine(lanes, squares, half);
+}
+
+static uint64_t reaching(const float *values, const float *least_scores) {
+    uint64_t bits = 0;
+    for (size_t i = 0; i < PADDING; i += 8) {
+        __m256 reached =
+            _mm256_cmp_ps(_mm256_loadu_ps(values + i), _mm256_loadu_ps(least_scores + i), _CMP_GE_OQ);
+        bits |= (uint64_t)_mm256_movemask_ps(reached) << i;
+    }
+    return bits;
+}
+
+INLINE int32_t add_integers(__m256i sums) {
+    __m128i half = _mm_add_epi32(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
+    half = _mm_add_epi32(half, _mm_shuffle_epi32(half, 0x4E));
+    return _mm_cvtsi128_si32(_mm_add_epi32(half, _mm_shuffle_epi32(half, 0xB1)));
+}
+
+/* The products of 32 bytes of a fine code with the query, in eight sums. */
+INLINE __m256i fine_products(const uint8_t *code, const int8_t *query, size_t half) {
+    __m256i nibble = _mm256_set1_epi8(15), bytes = load_256(code);
+    __m256i low = _mm256_maddubs_epi16(_mm256_and_si256(bytes, nibble), load_256(query));
+    __m256i high =
+        _mm256_maddubs_epi16(_mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble), load_256(query + half));
+    return _mm256_madd_epi16(_mm256_add_epi16(low, high), _mm256_set1_epi16(1));
+}
+
+static int32_t fine_dot(const uint8_t *code, const int8_t *query, size_t width) {
+    __m256i sums = _mm256_setzero_si256();
+    for (size_t i = 0; i < width / 2; i += 32)
+        sums = _mm256_add_epi32(sums, fine_products(code + i, query + i, width / 2));
+    return add_integers(sums);
+}

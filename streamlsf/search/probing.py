@@ -1,0 +1,97 @@
+"""Sets the kernel up for one generation at one commit, reusing what the last commit's set-up learnt."""
+
+from __future__ import annotations
+
+import math
+
+from streamlsf.arrays import UInt64s
+from streamlsf.filters.matrix import FilterMatrix
+from streamlsf.kernels import native
+from streamlsf.search import sorted_runs
+from streamlsf.storage import items
+from streamlsf.storage.buckets import Buckets
+from streamlsf.storage.lmdb.environment import Environment
+from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.prefetch import Prefetcher
+from streamlsf.storage.state import State
+
+_BUCKET_CACHE_NAMES = 2**17
+_BUCKET_CACHE_BYTES = 16 * 2**20
+
+
+class Prober:
+    """Immutable, but for its bucket cache and pointer cache, so that threads and snapshots share it.
+
+    Those point into LMDB's map beyond the transaction that filled them. That is sound: LMDB keeps a value
+    of half a page or more on pages of its own, and never moves it until it is rewritten. So it lies in the
+    same place in all snapshots with the same `page_epoch`, log start or `records_epoch`.
+    """
+
+    def __init__(
+        self, txn: Txn, state: State, matrix: FilterMatrix, environment: Environment, earlier: Prober | None
+    ) -> None:
+        self._state, serving, stable_size = state, state.serving, environment.page_bytes // 2
+        same_records = earlier and earlier._state.records_epoch == state.records_epoch
+        self._records: native.PointerCache = (
+            earlier._records if earlier and same_records else native.PointerCache(stable_size)
+        )
+        if earlier and earlier._state.serving.number != serving.number:
+            earlier = None
+        self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving.number, state.dim)
+        self.prefetcher = Prefetcher(environment.path, self.buckets)
+
+        if (
+            earlier
+            and earlier._state.serving.page_epoch == serving.page_epoch
+            and not earlier.bucket_cache.is_full()
+        ):
+            self.bucket_cache: native.BucketCache = earlier.bucket_cache
+        else:
+            names = min(math.comb(serving.plan.m, serving.plan.eta) + 1, _BUCKET_CACHE_NAMES)
+            self.bucket_cache = native.BucketCache(
+                names, _BUCKET_CACHE_BYTES, stable_size, self.buckets.width
+            )
+
+        self._follow_log(txn, earlier if earlier and earlier._log_leads_to(state) else None, stable_size)
+        self.searcher = self.searcher_on(matrix, serving.plan.eta, self.bucket_cache, logged=True)
+        native.look_at_disk()  # so that the first query after opening knows
+
+    def searcher_on(
+        self, matrix: FilterMatrix, eta: int, pages: native.BucketCache, *, logged: bool
+    ) -> native.Searcher:
+        state = self._state
+        rows_per_block = items.records(state).block_bytes // (state.vector_bytes + 32)
+        return native.Searcher(
+            filters=matrix.kernel,
+            eta=eta,
+            bucket_cache=pages,
+            log_pointers=self._chunks,
+            log_runs=self._log if logged else [],
+            log_start=state.serving.log_start,
+            log_end=state.serving.log_end,
+            chunk_rows=self.buckets.log_entries.chunk_rows,
+            record_pointers=self._records,
+            half=state.dtype == "float16",
+            last_row_id=max(state.next_row_id - 1, 0),
+            block_shift=max(rows_per_block.bit_length() - 1, 0),
+            deleted_runs=self._deleted,
+        )
+
+    def _log_leads_to(self, state: State) -> bool:
+        mine, theirs = self._state.serving, state.serving
+        same_start = (mine.log_start, mine.deletes_merged) == (theirs.log_start, theirs.deletes_merged)
+        return same_start and self._state.changes <= state.changes
+
+    def _follow_log(self, txn: Txn, earlier: Prober | None, stable_size: int) -> None:
+        serving = self._state.serving
+        self._chunks: native.PointerCache = earlier._chunks if earlier else native.PointerCache(stable_size)
+        start = earlier._state.serving.log_end if earlier else serving.log_start
+        self.prefetcher.rows_of(self.buckets.log_buckets, start, serving.log_end)
+        names = self.buckets.log_buckets.read_values(txn, start, serving.log_end)
+        self._log: list[sorted_runs.LogRun] = sorted_runs.with_entries(
+            earlier._log if earlier else [], names, start
+        )
+        start = earlier._state.deleted_end if earlier else serving.deletes_merged
+        self.prefetcher.rows_of(items.DELETED, start, self._state.deleted_end)
+        deleted = items.DELETED.read_values(txn, start, self._state.deleted_end)
+        self._deleted: list[UInt64s] = sorted_runs.with_deletes(earlier._deleted if earlier else [], deleted)

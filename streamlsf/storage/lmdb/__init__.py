@@ -1,0 +1,1 @@
+"""LMDB, its files and its locks. No other package imports lmdb."""

@@ -1,0 +1,96 @@
+"""Checksummed values, and walks over ranges of keys."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import msgpack
+
+from streamlsf.kernels import native
+
+if TYPE_CHECKING:
+    import lmdb
+
+Txn: TypeAlias = "lmdb.Transaction[memoryview]"
+
+# LMDB gives a large value whole pages, after a header of 16 bytes.
+ONE_PAGE = 4096 - 16
+FOUR_PAGES = 4 * 4096 - 16
+CHECKSUM_BYTES = native.CHECKSUM_BYTES
+# LMDB lists the pages that a commit frees in one value, at 8 bytes each, and extends the file if no gap is
+# that long. Gaps of four pages are common. So what can be dropped in parts frees about this many in each.
+DROPPED_PAGES = 1_600
+
+
+def with_checksum(data: bytes | memoryview, key: bytes = b"") -> bytes:
+    """The data followed by its checksum. With a key, the checksum covers it too."""
+    return b"".join((data, native.checksum(data, native.checksum(key)).to_bytes(CHECKSUM_BYTES, "little")))
+
+
+def checked(value: memoryview | None, what: str, key: bytes = b"") -> memoryview:
+    if value is None:
+        raise native.DamagedError(f"{what} is missing")
+    data, stored = value[:-CHECKSUM_BYTES], int.from_bytes(value[-CHECKSUM_BYTES:], "little")
+    if len(value) < CHECKSUM_BYTES or native.checksum(data, native.checksum(key)) != stored:
+        raise native.DamagedError(f"{what} fails its checksum")
+    return data
+
+
+def put_packed(txn: Txn, key: bytes, value: Any) -> None:
+    txn.put(key, with_checksum(msgpack.packb(value), key))
+
+
+def get_packed(txn: Txn, key: bytes, what: str) -> Any:
+    value = txn.get(key)
+    return None if value is None else msgpack.unpackb(checked(value, what, key))
+
+
+def walk(txn: Txn, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
+    """The keys under the prefix, from prefix + start on, with their values."""
+    cursor = txn.cursor()
+    found, window = cursor.set_range(prefix + start), 0
+    while found and (key := bytes(cursor.key())).startswith(prefix):
+        if len(value := cursor.value()) > ONE_PAGE:  # large values mostly lie in the order of their keys
+            window = native.read_ahead(value, window)
+        yield key, value
+        found = cursor.next()
+
+
+def delete_prefix(txn: Txn, prefix: bytes, most: int = 2**62) -> bool:
+    """Returns whether all are gone."""
+    cursor = txn.cursor()
+    found = cursor.set_range(prefix)
+    for _ in range(most):
+        if not found or cursor.key()[: len(prefix)] != prefix:
+            return True
+        cursor.delete()
+    return False
+
+
+def delete_part_of_prefix(txn: Txn, prefix: bytes, most: int) -> bool:
+    """Also stops at DROPPED_PAGES. It counts pages, as asking for a value's size would read it from disk."""
+    enough = _pages_in_use(txn) - DROPPED_PAGES
+    while most > 0 and _pages_in_use(txn) > enough:
+        if delete_prefix(txn, prefix, min(most, 32)):
+            return True
+        most -= 32
+    return False
+
+
+def _pages_in_use(txn: Txn) -> int:
+    stat = txn.stat()
+    return stat["leaf_pages"] + stat["overflow_pages"]
+
+
+def put_blob(txn: Txn, prefix: bytes, data: bytes) -> None:
+    """Stores bytes of any length in values of the usual size, which keeps free space reusable."""
+    delete_prefix(txn, prefix)
+    size, whole = FOUR_PAGES - CHECKSUM_BYTES, memoryview(data)
+    for start in range(0, len(data), size):
+        key = prefix + (start // size).to_bytes(8)
+        txn.put(key, with_checksum(whole[start : start + size], key))
+
+
+def get_blob(txn: Txn, prefix: bytes, what: str) -> bytearray:
+    return bytearray().join(checked(value, what, key) for key, value in walk(txn, prefix))

@@ -1,0 +1,1 @@
+"""The write path: from a checked batch to the values of one commit."""

@@ -1,0 +1,67 @@
+"""One handle's commits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from streamlsf.storage.lmdb import data_file, registry
+from streamlsf.storage.lmdb.environment import Environment, Session
+from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.state import State
+from streamlsf.storage.state_record import load_state, save_state
+
+T = TypeVar("T")
+
+
+class Handle:
+    """One user of the process's environment for an index, and the owner of that user's sessions."""
+
+    def __init__(self, environment: Environment, *, durable: bool) -> None:
+        self.environment, self.durable = environment, durable
+        self.closed = False
+        self._still_open = [True]
+
+    def close(self) -> None:
+        self.closed = True
+        try:
+            self._still_open.pop()  # atomic, so that of several threads just one goes on
+        except IndexError:
+            return
+        registry.release(self.environment, self)
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise self.environment.closed_error()
+
+    def begin(self, session: Session) -> State:
+        self.check_open()
+        self.environment.begin_write(session)
+        return load_state(session.txn)
+
+    def finish(self, session: Session, state: State, *, durable: bool = True) -> None:
+        save_state(session.txn, state)
+        self.environment.commit(session, durable=durable and self.durable)
+
+    def commit(self, change: Callable[[Txn, State], T], *, durable: bool = True) -> tuple[T, State]:
+        """Runs the change as one transaction; again, in a larger map, if it outgrows this one."""
+        while True:
+            try:
+                return self._commit_once(change, durable)
+            except data_file.MapFullError:
+                with data_file.translating(self.environment.path):
+                    self.environment.grow_map(overflowed=True)
+
+    def _commit_once(self, change: Callable[[Txn, State], T], durable: bool) -> tuple[T, State]:
+        session = Session(self.environment, self)
+        try:
+            with session.lock:
+                state = self.begin(session)
+                result = change(session.txn, state)
+                self.finish(session, state, durable=durable)
+            session.end()  # here too, in case an interrupt cuts the one below short
+            return result, state
+        except BaseException as problem:
+            data_file.raise_ours(problem, self.environment.path)
+        finally:
+            session.end()

@@ -1,0 +1,37 @@
+"""Which rows of a batch are near-duplicates, of stored items or of rows before them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamlsf.arrays import Floats
+from streamlsf.results import Id
+from streamlsf.search import nearest
+from streamlsf.search.view import View
+from streamlsf.storage.lmdb.values import Txn
+
+RECALL = 0.999
+_BLOCK = 1024
+
+
+def find(txn: Txn, view: View, unit_vectors: Floats, ids: list[Id], floor: float) -> list[Id | None]:
+    stored = nearest.search(txn, view, unit_vectors, nearest.Request(1, RECALL, floor=floor, first=True))
+    originals = [hits.ids[0] if hits.ids else None for hits in stored]
+    kept: list[int] = []
+    open_rows = np.flatnonzero([original is None for original in originals])
+    for start in range(0, len(open_rows), _BLOCK):
+        rows = open_rows[start : start + _BLOCK]
+        for first in range(0, len(kept), _BLOCK):
+            earlier = kept[first : first + _BLOCK]
+            cosines = unit_vectors[rows] @ unit_vectors[earlier].T
+            repeats = cosines.max(axis=1) >= floor
+            for row, column in zip(rows[repeats], cosines[repeats].argmax(axis=1), strict=True):
+                originals[row] = ids[earlier[column]]
+            rows = rows[~repeats]
+        close = np.tril(unit_vectors[rows] @ unit_vectors[rows].T >= floor, -1)
+        for position in np.flatnonzero(close.any(axis=1)):
+            if close[position].any():  # else it resembles only rows that were themselves dropped
+                originals[rows[position]] = ids[rows[close[position].argmax()]]
+                close[:, position] = False
+        kept += [row for row in rows.tolist() if originals[row] is None]
+    return originals

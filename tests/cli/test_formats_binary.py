@@ -1,0 +1,235 @@
+"""Binary files, written by the libraries that people use."""
+
+import datetime
+import decimal
+import pickle
+import struct
+import sys
+import tracemalloc
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from streamlsf.cli.formats.batch import FormatError, Options, Source
+from streamlsf.cli.formats.reading import read
+from streamlsf.errors import Error
+
+MATRIX = np.random.default_rng(0).integers(1, 100, (25, 6)).astype(np.float32)
+
+
+def vecs(dtype):
+    return lambda path, m: path.write_bytes(
+        b"".join(struct.pack("<i", len(v)) + v.tobytes() for v in m.astype(dtype))
+    )
+
+
+def headed(dtype):
+    return lambda path, m: path.write_bytes(struct.pack("<II", *m.shape) + m.astype(dtype).tobytes())
+
+
+def hdf5(path, matrix, **datasets):
+    with h5py.File(path, "w") as file:
+        file.update({"train": matrix, **datasets})
+
+
+def parquet(path, matrix):
+    pq.write_table(pa.table({"embedding": list(matrix)}), path, row_group_size=max(10, len(matrix) // 2))
+
+
+WRITERS = {
+    "a.npy": np.save,
+    "fortran.npy": lambda path, m: np.save(path, np.asfortranarray(m)),
+    "big-endian.npy": lambda path, m: np.save(path, m.astype(">f8")),
+    "half.npy": lambda path, m: np.save(path, m.astype(np.float16)[:, None, :]),
+    "a.fvecs": vecs("<f4"),
+    "a.BVECS": vecs("u1"),
+    "a.fbin": headed("<f4"),
+    "a.u8bin": headed("u1"),
+    "a.i8bin": headed("i1"),
+    "a.hdf5": hdf5,
+    "a.parquet": parquet,
+    "parquet-without-suffix": parquet,
+    "spread.parquet": lambda path, m: pd.DataFrame(m).add_prefix("d").to_parquet(path),
+    "text.parquet": lambda path, m: pd.DataFrame({"v": map(str, m.tolist())}).to_parquet(path),
+}
+
+
+def batches(path, start=0, queries=False, dim=None, **options):
+    source = Source(
+        path=str(path), options=Options(**options), batch_rows=7, start=start, queries=queries, dim=dim
+    )
+    return list(read(source))
+
+
+def column(path, name, **options):
+    return [value for batch in batches(path, **options) for value in getattr(batch.good(), name)]
+
+
+def problems(path):
+    return {b.places[slot]: problem for b in batches(path) for slot, problem in b.problems.items()}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_row_is_read_from_any_starting_point(tmp_path, name):
+    WRITERS[name](tmp_path / name, MATRIX)
+    for start in (0, 7, 12, 13, 24, 25):
+        found = column(tmp_path / name, "vectors", start=start)
+        assert [row.tolist() for row in found] == MATRIX[start:].tolist()
+    assert (batches(tmp_path / name)[-1].end, batches(tmp_path / name)[-1].fraction) == (25, 1)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_zero_vector_is_named_by_its_row(tmp_path, name):
+    matrix = MATRIX.copy()
+    matrix[16] = 0
+    WRITERS[name](tmp_path / name, matrix)
+    assert problems(tmp_path / name) == {16: "the vector is zero, so it has no direction"}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_file_that_is_cut_short_is_noticed(tmp_path, name):
+    path = tmp_path / name
+    WRITERS[name](path, MATRIX)
+    path.write_bytes(path.read_bytes()[:-3])
+    if name.lower().endswith("vecs"):
+        assert "cut short" in problems(path)[24]
+        assert np.array_equal(column(path, "vectors"), MATRIX[:24])
+    else:
+        with pytest.raises(FormatError, match=r"cut short|not a readable"):
+            batches(path)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "fortran.npy", "a.fvecs", "a.fbin", "a.hdf5", "a.parquet"])
+def test_memory_does_not_follow_the_size_of_the_file(tmp_path, name):
+    matrix = np.random.default_rng(0).random((100_000, 128), np.float32)
+    WRITERS[name](tmp_path / name, matrix)
+    before, arrow = pa.total_allocated_bytes(), 0
+    tracemalloc.start()
+    try:
+        for _ in read(Source(path=str(tmp_path / name))):
+            arrow = max(arrow, pa.total_allocated_bytes() - before)
+        assert 0 < tracemalloc.get_traced_memory()[1] + arrow < matrix.nbytes / 4
+    finally:
+        tracemalloc.stop()
+        (tmp_path / name).unlink()
+
+
+def test_signed_bytes_keep_their_sign(tmp_path):
+    headed("i1")(tmp_path / "a.i8bin", -MATRIX)
+    assert np.array_equal(column(tmp_path / "a.i8bin", "vectors"), -MATRIX)
+
+
+@pytest.mark.parametrize(
+    ("name", "writer"), [("a.fvecs", vecs("u1")), ("a.u8bin", headed("<f4")), ("a.fbin", vecs("<f4"))]
+)
+def test_a_wrong_suffix_is_refused(tmp_path, name, writer):
+    writer(tmp_path / name, MATRIX)
+    with pytest.raises(FormatError, match="--format"):
+        batches(tmp_path / name)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_pickles_are_never_loaded(tmp_path):
+    trap = Trap(tmp_path / "loaded")
+    np.save(tmp_path / "objects.npy", np.array([trap]), allow_pickle=True)
+    (tmp_path / "pickle.npy").write_bytes(pickle.dumps(trap))
+    for name in ("objects.npy", "pickle.npy"):
+        with pytest.raises(FormatError, match="never loaded"):
+            batches(tmp_path / name)
+    assert not trap.path.exists()
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [
+        (np.ones((2, 3, 4)), "shape"),
+        (np.ones((2, 3), complex), "complex"),
+        (np.ones((2, 5)), "5 dimensions, but the index has 3"),
+    ],
+)
+def test_arrays_that_are_not_rows_of_the_index_are_refused(tmp_path, array, cause):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(FormatError, match=cause):
+        batches(tmp_path / "a.npy", dim=3)
+
+
+def test_ann_benchmarks_gives_train_to_ingest_and_test_to_search(tmp_path):
+    hdf5(
+        tmp_path / "a.h5",
+        MATRIX,
+        test=MATRIX[:3] + 1,
+        neighbors=np.ones((3, 6), int),
+        distances=np.ones((3, 6)),
+    )
+    assert np.array_equal(column(tmp_path / "a.h5", "vectors"), MATRIX)
+    assert np.array_equal(column(tmp_path / "a.h5", "vectors", queries=True), MATRIX[:3] + 1)
+
+
+def test_hdf5_datasets_beside_the_vectors_are_ids_and_metadata(tmp_path):
+    path = tmp_path / "a.h5"
+    with h5py.File(path, "w") as file:
+        file.update({"g/a": MATRIX[:2], "g/b": MATRIX[2:4], "g/ids": ["007", "é"], "g/year": [1999, 2024]})
+    with pytest.raises(FormatError, match="'g/a', 'g/b'; choose with --vector-column"):
+        batches(path)
+    (batch,) = batches(path, vector_column="/g/b")
+    assert (batch.ids, batch.metadata) == (["007", "é"], [{"year": 1999}, {"year": 2024}])
+    assert np.array_equal(batch.vectors, MATRIX[2:4])
+
+
+def test_parquet_columns_become_plain_metadata(tmp_path):
+    table = {
+        "ID": [7.0, 8.0],
+        "vector": pa.array([[1, 2], [3, 4]], pa.list_(pa.float32(), 2)),
+        "when": pa.array([datetime.datetime(2024, 1, 2, 3, 4), None], pa.timestamp("ns")),
+        "price": [decimal.Decimal("1.50"), None],
+        "lang": pa.array(["en", "de"]).dictionary_encode(),
+        "raw": [b"\xff", None],
+        "counts": [[1, 2], []],
+        "map": pa.array([[("k", 1)], None], pa.map_(pa.string(), pa.int8())),
+        "metadata": [{"day": datetime.date(2024, 1, 2)}, None],
+    }
+    pq.write_table(pa.table(table), tmp_path / "a.parquet")
+    (batch,) = batches(tmp_path / "a.parquet")
+    assert repr(batch.ids) == "[7, 8]"
+    first = {"when": "2024-01-02T03:04:00", "price": 1.5, "lang": "en", "raw": b"\xff", "counts": [1, 2]}
+    assert batch.metadata == [first | {"map": {"k": 1}, "day": "2024-01-02"}, {"lang": "de", "counts": []}]
+
+
+def test_bad_parquet_rows_do_not_shift_the_others(tmp_path):
+    vectors = [[1, 2], [1], [1, 2, 3], [3, 4], [5, None], [5, 6], [7, 8], None, [9, 9]]
+    pq.write_table(
+        pa.table({"id": [0, 1, 2, 3, 4, None, 6, 7, 8], "vector": vectors}), tmp_path / "a.parquet"
+    )
+    assert sorted(problems(tmp_path / "a.parquet")) == [1, 2, 4, 5, 7]
+    assert column(tmp_path / "a.parquet", "ids") == [0, 3, 6, 8]
+    assert np.array_equal(column(tmp_path / "a.parquet", "vectors"), [[1, 2], [3, 4], [7, 8], [9, 9]])
+
+
+@pytest.mark.parametrize(
+    "index", [pd.RangeIndex(100, 150, 2, name="id"), pd.Index([f"w{n}" for n in range(25)])]
+)
+def test_a_pandas_index_gives_the_ids(tmp_path, index):
+    pd.DataFrame({"vector": list(MATRIX)}, index=index).to_parquet(tmp_path / "a.parquet")
+    assert column(tmp_path / "a.parquet", "ids", start=9) == list(index[9:])
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "extra"), [("a.parquet", "pyarrow", "parquet"), ("a.hdf5", "h5py", "hdf5")]
+)
+def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, extra):
+    WRITERS[name](tmp_path / name, MATRIX)
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(Error, match=rf"streamlsf\[{extra}\]"):
+        batches(tmp_path / name)

@@ -1,0 +1,271 @@
+"""A real Ray cluster of two nodes. A path under `~` is on each node's own disk; others are shared."""
+
+import os
+import shutil
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import streamlsf
+from streamlsf import inputs
+from tools.bench.sharded import local_cluster
+
+ray = pytest.importorskip("ray")
+
+from streamlsf.integrations.ray import ShardedIndex, ShardUnavailableError  # noqa: E402
+from streamlsf.integrations.ray.partitioning import rows_by_shard  # noqa: E402
+
+DIM, COUNT = 16, 6_000
+RNG = np.random.default_rng(0)
+VECTORS = RNG.standard_normal((COUNT, DIM), np.float32)
+QUERIES = RNG.standard_normal((50, DIM), np.float32)
+IDS = [row if row % 2 else f"item {row}" for row in range(COUNT)]
+METADATA = [{"group": row % 7} for row in range(COUNT)]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def pair(cluster, tmp_path_factory):
+    """A sharded index and an ordinary one with the same items."""
+    with (
+        ShardedIndex("~/pair", DIM) as sharded,
+        streamlsf.open(tmp_path_factory.mktemp("one"), DIM) as single,
+    ):
+        for index in (sharded, single):
+            index.insert(IDS, VECTORS, METADATA)
+        yield sharded, single
+
+
+@pytest.fixture(scope="module")
+def scratch_index(cluster, tmp_path_factory):
+    with ShardedIndex(tmp_path_factory.mktemp("scratch"), DIM, shards=2) as index:
+        yield index
+
+
+@pytest.fixture
+def empty(scratch_index):
+    scratch_index.delete(where={"absent": {"$exists": False}})
+    assert len(scratch_index) == 0
+    return scratch_index
+
+
+def same(one, other):
+    return list(one) == list(other) and one.metadata == other.metadata
+
+
+def test_the_routing_hash_never_changes():
+    ids = inputs.encode_ids([0, 7, "7", -(2**63), "é", ""])
+    assert rows_by_shard(ids, 1000) == {2: [0], 477: [1], 427: [2], 912: [3], 866: [4], 564: [5]}
+
+
+def test_each_node_holds_one_ordinary_index(cluster, pair):
+    assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"] * 2
+    sizes = []
+    for node in (0, 1):
+        [folder] = (cluster.home(node) / "pair").iterdir()
+        with streamlsf.open(folder / "index", readonly=True) as index:
+            sizes.append(len(index))
+    assert sum(sizes) == COUNT
+    assert min(sizes) > 0.45 * COUNT
+    assert sorted(sizes) == sorted(stats.items for stats in pair[0].stats())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"k": 1}, {"k": 2 * COUNT}, {"where": {"group": 3}, "metadata": True}, {"where": {"group": 9}}],
+)
+def test_exact_results_equal_a_single_indexs(pair, options):
+    sharded, single = pair
+    expected = single.search_many(QUERIES[:5], exact=True, **options)
+    for found, hits in zip(sharded.search_many(QUERIES[:5], exact=True, **options), expected, strict=True):
+        assert sorted(map(repr, found)) == sorted(map(repr, hits))  # ties may come in any order
+        assert np.array_equal(found.similarities, hits.similarities)
+    assert sharded.search(QUERIES[0], exact=True, **options).ids[:10] == expected[0].ids[:10]
+
+
+def test_the_recall_target_is_kept(pair):
+    sharded, single = pair
+    pairs = zip(
+        sharded.search_many(QUERIES, recall=0.9), single.search_many(QUERIES, exact=True), strict=True
+    )
+    assert np.mean([len(set(found.ids) & set(true.ids)) for found, true in pairs]) >= 9
+    assert [shard.recall >= 0.9 for shard in sharded.evaluate(QUERIES, recall=0.9)] == [True, True]
+
+
+def test_the_other_reads_equal_a_single_indexs(pair):
+    sharded, single = pair
+    for limit in (None, 3):
+        options = {"min_similarity": 0.6, "recall": 1.0, "limit": limit}
+        assert same(sharded.within(QUERIES[0], **options), single.within(QUERIES[0], **options))
+    assert sharded.near(VECTORS[5], angle=0.01).id == 5
+    assert sharded.near(QUERIES[0], angle=0.01) is None
+    asked = [5, "5", "item 4", 5, "item 2", 1]
+    assert repr(sharded.get(asked)) == repr(single.get(asked))
+    assert [id in sharded for id in asked] == [id in single for id in asked]
+    assert (len(sharded), sharded.dim, sharded.shards) == (COUNT, DIM, 2)
+    assert sharded.count({"group": 0}) == single.count({"group": 0})
+    assert sorted(sharded.ids(), key=repr) == sorted(IDS, key=repr)
+    first = next(sharded.items())
+    assert repr([first]) == repr(single.get([first.id]))
+    assert sharded.verify().ok
+
+
+def test_writes_replace_delete_and_count(empty):
+    empty.upsert([*range(20), 3], VECTORS[:21], METADATA[:21])
+    assert empty.search(VECTORS[20], 1).ids == [3]
+    assert empty.delete([0, 1, 2, 2, 99]) == 3
+    assert empty.delete(where={"group": 0}) == 2
+    empty.upsert([], [])
+    empty.optimize()
+    empty.set_checkpoint("offset", [20, "x"])
+    assert (len(empty), empty.checkpoint("offset"), empty.checkpoint("other")) == (15, [20, "x"], None)
+
+
+def test_a_refused_batch_reaches_no_shard(empty):
+    empty.insert([19], VECTORS[:1])
+    with pytest.raises(streamlsf.InvalidInputError, match="row 18"):
+        empty.upsert(range(19), [*VECTORS[:18], np.zeros(DIM)])
+    with pytest.raises(streamlsf.DuplicateIdError, match="19 exists"):
+        empty.insert(range(20), VECTORS[:20])
+    with pytest.raises(streamlsf.DuplicateIdError, match="4 repeats"):
+        empty.insert([*range(10), 4], VECTORS[:11])
+    with pytest.raises(streamlsf.InvalidInputError, match=r"\$near") as raised:
+        empty.delete(where={"group": {"$near": 1}})
+    assert type(raised.value) is streamlsf.InvalidInputError
+    assert len(empty) == 1
+
+
+def test_a_write_delivered_twice_is_committed_once(empty):
+    empty.upsert(range(20), VECTORS[:20])
+    request = (b"writer", b"request", "delete", list(range(20)))
+    actor = empty._connection.actors[0]
+    deleted = ray.get(actor.write.remote(*request))
+    empty.upsert(range(20), VECTORS[:20])
+    assert ray.get(actor.write.remote(*request)) == deleted > 0
+    assert len(empty) == 20
+
+
+def test_killing_actors_in_mid_ingest_loses_no_acknowledged_write(empty):
+    acknowledged, stop = threading.Semaphore(0), threading.Event()
+
+    def ingest():
+        start = 0
+        while not stop.is_set():
+            empty.insert(range(start, start + 200), VECTORS[:200])
+            start += 200
+            acknowledged.release()
+        return start
+
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(ingest)
+        try:
+            for actor in empty._connection.actors:
+                pid = ray.get(actor.__ray_call__.remote(lambda _: os.getpid()))
+                assert acknowledged.acquire(timeout=60)
+                os.kill(pid, signal.SIGKILL)
+                assert ray.get(actor.__ray_call__.remote(lambda _: os.getpid())) != pid
+                assert acknowledged.acquire(timeout=60)
+        finally:
+            stop.set()
+        written = writer.result()
+    assert len(empty) == written
+    assert None not in empty.get(range(written))
+    assert empty.verify().ok
+
+
+def test_a_dataset_is_ingested_by_its_workers(empty, tmp_path):
+    pytest.importorskip("ray.data")
+    vectors, driver = VECTORS[:1000], os.getpid()
+
+    def embed(batch):
+        return {
+            "id": batch["id"],
+            "vector": vectors[batch["id"]],
+            "pid": np.full(len(batch["id"]), os.getpid()),
+        }
+
+    assert empty.ingest(ray.data.range(1000).map_batches(embed), batch_size=300) == 1000
+    assert empty.count({"pid": {"$exists": True, "$ne": driver}}) == 1000
+    assert empty.search(vectors[123], 1, exact=True).ids == [123]
+    rows = [{"key": "a", "values": [1.0] * DIM, "tag": None}, {"key": "b", "values": [0.0] * DIM, "tag": "t"}]
+    assert empty.ingest(ray.data.from_items(rows[:1]), id_column="key", vector_column="values") == 1
+    assert not empty.get(["a"])[0].metadata
+    with pytest.raises(streamlsf.InvalidInputError, match=r"from id 'b'.*zero"):
+        empty.ingest(ray.data.from_items(rows[1:]), id_column="key", vector_column="values")
+    with pytest.raises(streamlsf.InvalidInputError, match="no column 'id'"):
+        empty.ingest(ray.data.from_items(rows))
+
+
+def test_opening_refuses_what_contradicts_the_disks(cluster, pair):
+    with pytest.raises(streamlsf.InvalidInputError, match="2 shards, not 3"):
+        ShardedIndex("~/pair", DIM, shards=3)
+    with pytest.raises(streamlsf.InvalidInputError, match="17"):
+        ShardedIndex("~/pair", 17)
+    with pytest.raises(streamlsf.IndexNotFoundError):
+        ShardedIndex("~/absent")
+    with pytest.raises(streamlsf.InvalidInputError, match="other files"):
+        ShardedIndex("~", DIM)
+
+
+def test_a_backup_opens_but_not_with_a_shard_doubled_or_lost(cluster, pair):
+    pair[0].backup("~/copy")
+    with pytest.raises(streamlsf.InvalidInputError, match="already holds"):
+        pair[0].backup("~/copy")
+    [shard] = (cluster.home(0) / "copy").iterdir()
+    double = shutil.copytree(shard, cluster.home(1) / "copy" / shard.name)
+    with pytest.raises(streamlsf.CorruptIndexError, match="separate copies"):
+        ShardedIndex("~/copy")
+    shutil.rmtree(shard)  # so the shard has moved to the other node
+    with ShardedIndex("~/copy", readonly=True) as copy:
+        assert len(copy) == COUNT
+        with pytest.raises(streamlsf.ReadOnlyError):
+            copy.delete([1])
+        shutil.rmtree(double / "index")
+        with pytest.raises(ShardUnavailableError, match="missing"):
+            copy.search(QUERIES[0])
+    with pytest.raises(streamlsf.ClosedError):
+        len(copy)
+    with pytest.raises(ShardUnavailableError, match="missing"):
+        ShardedIndex("~/copy", DIM)
+    shutil.rmtree(double)
+    with pytest.raises(ShardUnavailableError, match=f"holds shard {shard.name[-1]}"):
+        ShardedIndex("~/copy", DIM)
+
+
+def test_an_interrupted_creation_is_finished(cluster):
+    from streamlsf.integrations.ray import folders
+
+    folders.create(str(cluster.home(1) / "half"), folders.Identity("name", 0, 2), {"dim": DIM})
+    with pytest.raises(ShardUnavailableError):
+        ShardedIndex("~/half")
+    with pytest.raises(streamlsf.InvalidInputError, match="17"):
+        ShardedIndex("~/half", 17)
+    with ShardedIndex("~/half", DIM) as index:
+        assert (index.shards, len(index)) == (2, 0)
+
+
+def test_shards_are_found_after_a_node_or_the_cluster_restarts(cluster, pair):
+    """This comes last, since it ends the other tests' actors."""
+    sharded, single = pair
+    expected = single.search(QUERIES[0], exact=True)
+    cluster.remove_last_node()
+    for _ in range(2):
+        with pytest.raises(ShardUnavailableError):
+            sharded.search(QUERIES[0])
+    cluster.add_node(1)
+    assert same(sharded.search(QUERIES[0], exact=True), expected)
+    cluster.stop()
+    with pytest.raises(streamlsf.InvalidInputError, match=r"ray\.init"):
+        len(sharded)
+    cluster.start(homes=(1, 0))
+    assert len(sharded) == COUNT
+    with ShardedIndex("~/pair") as reopened:
+        assert same(reopened.search(QUERIES[0], exact=True), expected)

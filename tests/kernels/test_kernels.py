@@ -1,0 +1,271 @@
+"""Each instruction set against the reference implementations in NumPy. Stored bytes must match to the bit."""
+
+import itertools
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import reference
+from data import at_angle, clustered, uniform
+
+from streamlsf import Plan
+from streamlsf.calibration.ground_truth import GroundTruth
+from streamlsf.filters.matrix import (
+    buckets_of,
+    fitted_matrix,
+    flat_matrix,
+    gaussian_matrix,
+    padded,
+    random_signs,
+)
+from streamlsf.kernels import native
+
+pytestmark = pytest.mark.usefixtures("kernel_path")
+
+NONE = np.empty(0, np.uint64)
+
+
+@pytest.fixture(params=[1, 2, 3, 100, 257, 1536, 4096])
+def dim(request):
+    return request.param
+
+
+def make_matrix(dim, kind="gaussian", m=70):
+    rng = np.random.default_rng(dim)
+    flat = flat_matrix(dim, random_signs(dim, rng), 0.3 * uniform(1, dim, 9)[0])
+    return gaussian_matrix(flat, m, rng) if kind == "gaussian" else fitted_matrix(flat, uniform(m, dim, 8))
+
+
+def encoded(matrix, unit_vectors, subset):
+    count, name = len(unit_vectors), sum(row * matrix.m**place for place, row in enumerate(reversed(subset)))
+    names = np.full(count, name, np.uint64)
+    entries = matrix.encode(
+        unit_vectors, np.arange(count, dtype=np.uint64), np.arange(count), names, len(subset)
+    )
+    return entries.view(reference.entry_dtype(matrix.dim)).ravel()
+
+
+def block_of(stored):
+    count = len(stored)
+    ((_, block),) = native.pack_blocks(
+        np.arange(count, dtype=np.uint64), stored, b"", np.zeros(count, int), 2**30
+    )
+    return block
+
+
+def test_rotation_matches_and_keeps_angles(dim):
+    matrix, unit_vectors = make_matrix(dim), uniform(5, dim)
+    rotated = matrix.rotate(unit_vectors)
+    assert np.array_equal(rotated, reference.rotate(matrix, unit_vectors))
+    assert np.allclose(rotated @ rotated.T, unit_vectors @ unit_vectors.T, atol=2e-6)
+
+
+@pytest.mark.parametrize("width", [64, 192, 320, 832, 1536])
+def test_rotation_spreads_every_axis(width):
+    assert np.abs(make_matrix(width, m=1).rotate(np.eye(width, dtype=np.float32))).max() < 6 / math.sqrt(
+        width
+    )
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "fitted"])
+def test_scores_match(dim, kind):
+    matrix, unit_vectors = make_matrix(dim, kind), uniform(5, dim)
+    assert matrix.kernel.scores(unit_vectors) == reference.scores(matrix, unit_vectors).tobytes()
+
+
+def test_fitted_scores_are_scaled_cosines(dim):
+    unit_vectors = uniform(50, dim)
+    cosines = reference.scores(make_matrix(dim, "fitted"), unit_vectors) / math.sqrt(dim)
+    assert np.abs(cosines - unit_vectors @ uniform(70, dim, 8).T).max() < 0.8 / math.sqrt(padded(dim))
+
+
+def test_gaussian_scores_are_standard_normal(dim):
+    scores = np.frombuffer(
+        make_matrix(dim, m=3000).kernel.scores(np.eye(1, dim, dtype=np.float32)), np.float32
+    )
+    assert abs(scores.mean()) < 0.07 and abs(scores.std() - 1) < 0.05
+
+
+@pytest.mark.parametrize(
+    "bounds", [(1.5, 0, None), (3.0, 2, None), (0.5, 0, 4), (-9.0, 0, None), (9.0, 0, None)]
+)
+def test_signatures_match(dim, bounds):
+    threshold, least, most = bounds
+    matrix, unit_vectors = make_matrix(dim, m=700), uniform(7, dim)  # one full batch, and a part of one
+    plan = Plan(
+        m=700, eta=1, update_threshold=threshold, query_threshold=0, min_passes=least, max_passes=most
+    )
+    signatures, best = matrix.route(unit_vectors, plan)
+    scores = reference.scores(matrix, unit_vectors)
+    found = [part.tolist() for part in np.split(signatures.filters, signatures.ends[:-1])]
+    for row, filters in zip(scores, found, strict=True):
+        assert row[filters].tolist() == row[reference.signature(row, threshold, least, most)].tolist()
+        assert len(set(filters)) == len(filters)
+    assert np.array_equal(best, scores.max(axis=1))
+
+
+@pytest.mark.parametrize("eta", [1, 2, 3, 4, 8])
+def test_buckets_are_the_subsets_of_the_signature(eta):
+    plan = Plan(m=70, eta=eta, update_threshold=1.2, query_threshold=0)
+    signatures, _ = make_matrix(100).route(uniform(20, 100), plan)
+    names, rows = buckets_of(signatures, plan)
+    for row, filters in enumerate(np.split(signatures.filters, signatures.ends[:-1])):
+        subsets = itertools.combinations(sorted(filters.tolist()), eta)
+        expected = [
+            sum(digit * 70**place for place, digit in enumerate(reversed(subset))) for subset in subsets
+        ]
+        assert sorted(names[rows == row].tolist()) == sorted(expected)
+
+
+@pytest.mark.parametrize("subset", [[69], [3, 17, 64]])
+def test_entries_match(dim, subset):
+    matrix, unit_vectors = make_matrix(dim), uniform(6, dim)
+    expected = reference.encode(matrix, unit_vectors, [subset] * 6)
+    expected["row_id"] = np.arange(6)
+    assert encoded(matrix, unit_vectors, subset).tobytes() == expected.tobytes()
+
+
+def test_estimates_err_as_the_scan_assumes():
+    matrix, query = make_matrix(257), uniform(1, 257, 5)
+    unit_vectors = at_angle(np.repeat(query, 2000, axis=0), 1.0)
+    entries = encoded(matrix, unit_vectors, [7])
+    coarse, fine = reference.estimates(matrix, query[0], entries, [7])
+    reach = math.sqrt(2 - 2 * math.cos(1.0))
+    for estimate, sigma in (
+        (coarse, 0.6 * reference.widened(entries["coarse_mul"])),
+        (fine, 0.33 * entries["mul"]),
+    ):
+        errors = (estimate - math.cos(1.0)) / (sigma * reach)
+        assert abs(errors.mean()) < 0.15 and 0.7 < errors.std() < 1.05
+
+
+@pytest.mark.parametrize("count", [1, 3, 4, 16, 21])
+def test_pages_match_and_read_back(dim, count):
+    entries = encoded(make_matrix(dim), uniform(count, dim), [0])
+    (page,) = native.update_pages([], entries.tobytes(), NONE, padded(dim), 32)
+    assert page == reference.page(entries)
+    assert native.read_pages([page], padded(dim)) == entries.tobytes()
+
+
+def test_removing_entries_rewrites_only_the_pages_it_must():
+    entries = encoded(make_matrix(3), uniform(70, 3), [0])
+    pages = native.update_pages([], entries.tobytes(), NONE, 64, 16)
+    updated = native.update_pages(pages, b"", np.array([17, 18, 69], np.uint64), 64, 16)
+    assert [page is None for page in updated] == [True, False, True, True, False]
+    after = [new or old for new, old in zip(updated, pages, strict=True)]
+    left = np.frombuffer(native.read_pages(after, 64), entries.dtype)
+    assert np.sort(left, order="row_id").tobytes() == np.delete(entries, [17, 18, 69]).tobytes()
+
+
+class Fetcher:
+    def __init__(self, pages, block):
+        self.pages, self.stored, self.reranked = pages, block, []
+
+    def bucket(self, name):
+        return self.pages
+
+    def block(self, row_id):
+        self.reranked.append(row_id)
+        return self.stored
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float16])
+def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype):
+    matrix, unit_vectors, query = make_matrix(dim, m=1), uniform(115, dim, 1), uniform(1, dim, 2)[0]
+    entries, stored = encoded(matrix, unit_vectors, [0]), unit_vectors.astype(dtype)
+    exact = reference.cosines(stored, query)
+    floor, margin = min(float(np.median(exact)) + 1e-4, 0.9), 0.25
+    fetcher = Fetcher(native.update_pages([], entries.tobytes(), NONE, padded(dim), 48), block_of(stored))
+    searcher = native.Searcher(
+        filters=matrix.kernel,
+        eta=1,
+        bucket_cache=native.BucketCache(1, 2**20, 0, padded(dim)),
+        log_pointers=native.PointerCache(0),
+        log_runs=[],
+        log_start=0,
+        log_end=0,
+        chunk_rows=1,
+        record_pointers=native.PointerCache(0),
+        half=dtype == np.float16,
+        last_row_id=0,
+        block_shift=0,
+        deleted_runs=[],
+    )
+    (answer,) = searcher.search(
+        fetcher, query, 999, floor, native.Rule(native.BY_THRESHOLD, -99, margin, 9), None
+    )
+    row_ids, similarities, work = (
+        answer.row_ids,
+        answer.similarities,
+        (answer.buckets, answer.entries, answer.reranked),
+    )
+
+    coarse, fine = reference.shortlist_slack(matrix, query, entries, [0], floor, margin)
+    coarse[-3:] = 1  # too few for a sign block
+    slack, reranked = np.minimum(coarse, fine), set(fetcher.reranked)
+    assert set(np.flatnonzero(slack > 1e-5)) <= reranked <= set(np.flatnonzero(slack > -1e-5))
+    assert 0 < len(reranked) < 115 and work == (1, 115, len(reranked))
+    best_first = sorted((row for row in reranked if exact[row] >= floor), key=lambda row: (-exact[row], row))
+    assert np.frombuffer(row_ids, np.uint64).tolist() == best_first
+    assert similarities == exact[best_first].tobytes()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float16])
+def test_exact_scores_match(dim, dtype):
+    stored, query = uniform(9, dim).astype(dtype), uniform(1, dim, 2)[0]
+    row_ids, cosines = native.score_blocks([block_of(stored)], NONE, False, query, dtype == np.float16)
+    assert np.frombuffer(row_ids, np.uint64).tolist() == list(range(9))
+    assert cosines == reference.cosines(stored, query).tobytes()
+
+
+def test_gathered_neighbours_are_the_exact_ones(dim):
+    unit_vectors, row_ids = clustered(400, dim, centres=5, noise=0.5), np.arange(400, dtype=np.uint64)
+    known = GroundTruth.of(unit_vectors[:70], row_ids[:70], np.full(70, 6, np.uint64))
+    known.gather(
+        make_matrix(dim).flattened(),
+        [(row_ids[:150], unit_vectors[:150]), (row_ids[150:], unit_vectors[150:])],
+    )
+    table = unit_vectors[:70] @ unit_vectors.T - 9 * np.eye(70, 400)
+    assert np.allclose(known.similarities, -np.sort(-table)[:, :6], atol=1e-5)
+
+
+@pytest.mark.parametrize(("eta", "k"), [(1, 1), (1, 5), (2, 5)])
+def test_required_levels_match(eta, k):
+    matrix, queries, rng = make_matrix(100, "fitted"), uniform(6, 100, 1), np.random.default_rng(k)
+    signatures = [rng.choice(70, size, replace=False).astype(np.uint32) for size in rng.integers(0, 9, 40)]
+    rows = np.array([rng.permutation(40)[:12] for _ in queries])
+    rows[0, 7:] = -1
+    similarities, entries = -np.sort(-rng.random(rows.shape, np.float32)), rng.integers(0, 500, 70)
+    packed = np.concatenate(signatures), np.cumsum([len(signature) for signature in signatures])
+    levels = matrix.kernel.required_levels(queries, rows, similarities, *packed, entries, 900, eta, k)
+    cosines = reference.scores(matrix, queries) / matrix.score_gain
+    for query, found in enumerate(np.frombuffer(levels, np.float32).reshape(-1, k)):
+        theirs = [signatures[row] for row in rows[query] if row >= 0]
+        known = similarities[query, : len(theirs)]
+        expected = reference.required_levels(cosines[query], known, theirs, entries, 900, eta, k)
+        assert np.allclose(found, expected, atol=1e-3)
+    for wrong in (40, -1):
+        rows[1, 0] = wrong
+        with pytest.raises(ValueError, match="out of range"):
+            matrix.kernel.required_levels(queries, rows, similarities, *packed, entries, 900, eta, k)
+
+
+def test_checksum_is_crc32c():
+    assert native.checksum(b"123456789") == 0xE3069283
+    data = np.random.default_rng(0).bytes(20_000)
+    for size in (*range(40), 1023, 4076, 16_364, 20_000):
+        assert native.checksum(data[:size]) == reference.crc32c(data[:size])
+    assert native.checksum(data[77:], native.checksum(data[:77])) == reference.crc32c(data)
+
+
+def test_environment_variable_forces_a_path(kernel_path):
+    def chosen(name):
+        code = "import streamlsf.kernels as k; print(k.PATH)"
+        environment = os.environ | {"STREAMLSF_KERNEL": name}
+        return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+
+    assert chosen(kernel_path).stdout.strip() == kernel_path
+    assert "STREAMLSF_KERNEL is 'mmx'" in chosen("mmx").stderr

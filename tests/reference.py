@@ -1,0 +1,193 @@
+"""Reference implementations of the C kernels, in plain NumPy."""
+
+import numpy as np
+
+from streamlsf.filters.matrix import padded
+
+F = np.float32
+
+
+def lane_sum(products):
+    """Sums rows as the kernels do: in 16 lanes, which are then halved."""
+    products = np.pad(products, [(0, 0), (0, -products.shape[1] % 16)])
+    lanes = np.cumsum(products.reshape(len(products), -1, 16), axis=1, dtype=F)[:, -1]
+    while lanes.shape[1] > 1:
+        lanes = lanes[:, : lanes.shape[1] // 2] + lanes[:, lanes.shape[1] // 2 :]
+    return lanes[:, 0]
+
+
+def rotate(matrix, unit_vectors):
+    width = padded(matrix.dim)
+    values = np.pad(unit_vectors, [(0, 0), (0, width - matrix.dim)])
+    stage_pairs = ((width - 1).bit_length() + 1) // 2
+    for signs in matrix.signs.reshape(-1, width):
+        values = values * signs * F(2.0**-stage_pairs)
+        for _ in range(2 * stage_pairs):
+            values = np.hstack([values[:, ::2] + values[:, 1::2], values[:, ::2] - values[:, 1::2]])
+    return values
+
+
+def levels(matrix):
+    """The rows of the filter matrix, from -7.5 to 7.5."""
+    width = padded(matrix.dim)
+    tiles = matrix.tiles.reshape(-1, width // 8, 16, 4).transpose(0, 2, 1, 3)
+    return np.concatenate([tiles & 15, tiles >> 4], axis=3).reshape(-1, width)[: matrix.m] - 7.5
+
+
+def prepare(matrix, unit_vectors):
+    rotated = rotate(matrix, unit_vectors)
+    centred = rotated - matrix.mean
+    step = np.maximum(np.abs(centred).max(axis=1), F(1e-20)) / F(127)
+    rounded = np.clip(centred * (1 / step)[:, None] + F(128.5), 1, 255).astype(int) - 128
+    return centred, rounded, step, lane_sum(rotated * matrix.mean)
+
+
+def scores(matrix, unit_vectors):
+    _, rounded, step, along_mean = prepare(matrix, unit_vectors)
+    doubled = (2 * rounded @ levels(matrix).T).astype(F)
+    scaled = doubled * (step / 2)[:, None] * matrix.scale[: matrix.m]
+    return scaled + matrix.bias[: matrix.m] + (F(matrix.score_gain) * along_mean)[:, None]
+
+
+def signature(row_of_scores, threshold, min_passes=0, max_passes=None):
+    order = np.argsort(-row_of_scores, kind="stable")
+    return order[: max(np.count_nonzero(row_of_scores >= F(threshold)), min_passes)][:max_passes].tolist()
+
+
+def entry_dtype(dim):
+    factors = [(name, "u2") for name in ("alpha", "coarse_mul", "coarse_add")]
+    return np.dtype(
+        [*factors, ("row_id", "u8"), ("mul", "f4"), ("add", "f4"), ("code", "u1", padded(dim) // 2)]
+    )
+
+
+def widened(halves):
+    return (halves.astype(np.uint32) << 16).view(F)
+
+
+def bfloat16(values, away=False):
+    return ((values.view(np.uint32) + np.where(away, 0xFFFF, 0)) >> 16).astype(np.uint16)
+
+
+def code_levels(entries):
+    return np.hstack([entries["code"] & 15, entries["code"] >> 4]) - 7.5
+
+
+def anchors(matrix, subsets):
+    rows = levels(matrix).astype(F) * matrix.scale[: matrix.m, None]
+    return np.cumsum(rows[np.asarray(subsets)], axis=1, dtype=F)[:, -1]
+
+
+def encode(matrix, unit_vectors, subsets):
+    def ratio(above, below):
+        return np.where(below > 1e-30, above / np.maximum(below, F(1e-30)), F(0))
+
+    centred, anchor, width = prepare(matrix, unit_vectors)[0], anchors(matrix, subsets), padded(matrix.dim)
+    entries = np.zeros(len(unit_vectors), entry_dtype(matrix.dim))
+    along_anchor, anchor_energy = lane_sum(centred * anchor), lane_sum(anchor * anchor)
+    entries["alpha"] = bfloat16(ratio(along_anchor, anchor_energy))
+    alpha = widened(entries["alpha"])
+    residual = centred - alpha[:, None] * anchor
+    energy = lane_sum(residual * residual)
+    inverse_step = ratio(F(1), F(0.3352) * np.sqrt(energy / F(width)))
+    codes = np.clip(residual * inverse_step[:, None] + F(8), 0, 15).astype(np.uint8)
+    entries["code"] = codes[:, : width // 2] | codes[:, width // 2 :] << 4
+    code = codes - F(7.5)
+    known = lane_sum(centred * matrix.mean) + alpha * (along_anchor - alpha * anchor_energy)
+    entries["mul"] = ratio(energy, lane_sum(residual * code))
+    entries["add"] = known - entries["mul"] * alpha * lane_sum(anchor * code)
+    along_signs = lane_sum(residual * np.sign(code))
+    entries["coarse_mul"] = bfloat16(ratio(energy, along_signs))
+    mul = widened(entries["coarse_mul"])
+    add = known + (energy - mul * along_signs) - mul * alpha * lane_sum(anchor * np.sign(code))
+    entries["coarse_add"] = bfloat16(add, add > 0)
+    return entries
+
+
+def estimates(matrix, query, entries, subset):
+    """The coarse and the fine estimate of each entry's similarity to the query."""
+    centred, rounded, step, along_mean = (part[0] for part in prepare(matrix, query[None]))
+    shared = along_mean + widened(entries["alpha"]) * (anchors(matrix, [subset])[0] @ rounded * step)
+    coarse_step = np.linalg.norm(centred) / np.sqrt(len(centred)) / 5
+    coarse_query = np.clip(np.floor(centred / coarse_step + 0.5), -15, 15) * coarse_step
+    code = code_levels(entries)
+    return (
+        shared
+        + widened(entries["coarse_add"])
+        + widened(entries["coarse_mul"]) * (np.sign(code) @ coarse_query),
+        shared + entries["add"] + entries["mul"] * (code @ rounded * step),
+    )
+
+
+def shortlist_slack(matrix, query, entries, subset, floor, margin):
+    """By how much each entry passes both levels of the scan; negative if it fails one."""
+    centred, _, step, _ = (part[0] for part in prepare(matrix, query[None]))
+    norm, reach = np.linalg.norm(centred), np.sqrt(2 - 2 * floor)
+    keep = floor - margin * (step * 0.29 * (norm + reach) + 1e-6)
+    spread = np.sqrt(reach**2 + 0.02 * norm**2)
+    coarse, fine = estimates(matrix, query, entries, subset)
+    return (
+        coarse + widened(entries["coarse_mul"]) * margin * 0.6 * spread - keep,
+        fine + entries["mul"] * (margin + 1) * 0.33 * spread - keep,
+    )
+
+
+def page(entries):
+    count, signs = len(entries), np.packbits(code_levels(entries) > 0, axis=1, bitorder="little")
+    blocked = (count + 12) // 16 * 16
+    blocks = np.pad(signs, [(0, 16), (0, 0)])[:blocked].reshape(-1, 16, signs.shape[1]).transpose(0, 2, 1)
+    fine = np.frombuffer(entries.tobytes(), np.uint8).reshape(count, -1)[:, 6:]
+    parts = [np.uint32(count), entries["alpha"], entries["coarse_mul"], entries["coarse_add"], blocks, fine]
+    body = b"".join(part.tobytes() for part in parts)
+    return body + crc32c(body).to_bytes(4, "little")
+
+
+def _crc_of_byte(value):
+    for _ in range(8):
+        value = value >> 1 ^ (0x82F63B78 if value & 1 else 0)
+    return value
+
+
+_CRC_TABLE = [_crc_of_byte(value) for value in range(256)]
+
+
+def crc32c(data):
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc = crc >> 8 ^ _CRC_TABLE[(crc ^ byte) & 255]
+    return crc ^ 0xFFFFFFFF
+
+
+def cosines(stored, unit):
+    values = stored.astype(F)
+    products = lane_sum(values * unit)
+    return np.clip(
+        products / np.sqrt(lane_sum(values * values)) if stored.dtype == np.float16 else products, -1, 1
+    )
+
+
+def stop_score(best, following, kth, single_bucket_share, effort):
+    to_filter, to_hit = max(1 - following, 1e-7), max(1 - kth, 1e-7)
+    fall = max(np.log(to_filter / max(1 - best, to_hit / 2)), 0) + 0.1
+    return np.log(
+        fall**0.75
+        * (to_filter / to_hit) ** 0.5
+        * max(kth, 0.05) ** 1.5
+        * (effort / single_bucket_share) ** 0.25
+    )
+
+
+def required_levels(cosines, similarities, signatures, entries, items, eta, k):
+    """Walks one query through every filter."""
+    order, levels, peak = np.argsort(-cosines), np.full(k, -np.inf), -np.inf
+    for steps in range(1, len(order)):
+        shared = np.array([np.isin(signature, order[:steps]).sum() for signature in signatures])
+        hits = np.flatnonzero(shared >= eta)[:k]
+        kth = similarities[hits[-1] if len(hits) == k else -1]
+        single_bucket_share = (np.count_nonzero(shared[hits] == eta) + 0.5) / k
+        effort = (100 * steps + entries[order[:steps]].sum()) / items
+        peak = max(
+            peak, stop_score(cosines[order[0]], cosines[order[steps]], kth, single_bucket_share, effort)
+        )
+        levels[shared[:k] < eta] = peak
+    return levels

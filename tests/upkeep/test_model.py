@@ -1,0 +1,188 @@
+"""Random writes, upkeep and reopenings, against an in-memory model of the paper's algorithms."""
+
+import itertools
+import math
+import shutil
+import tempfile
+from collections import defaultdict
+
+import numpy as np
+import pytest
+import reference
+from data import clustered
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
+
+import streamlsf
+from streamlsf import Plan, inputs
+from streamlsf.kernels import native
+from streamlsf.storage import buckets, items
+from streamlsf.upkeep import generations, merge, runner, vacuum
+
+DIM = 12
+VECTORS = clustered(80, DIM, centres=4, noise=0.6)
+PLANS = [
+    Plan(m=16, eta=1, update_threshold=1.0, query_threshold=1.0, seed=1),
+    Plan(m=14, eta=2, update_threshold=0.7, query_threshold=0.2, seed=2),
+    Plan(m=12, eta=3, update_threshold=0.9, query_threshold=0.0, min_passes=3, max_passes=5, seed=3),
+    Plan(m=9, eta=4, update_threshold=0.0, query_threshold=-0.3, seed=4),
+    Plan(m=6, eta=1, update_threshold=1.0, query_threshold=1.0, filters="fitted", max_passes=2, seed=5),
+]
+
+an_id = st.integers(-2, 40) | st.sampled_from(["7", "", "é" * 300, "é" * 301])
+a_vector = st.integers(0, len(VECTORS) - 1)
+some_rows = st.lists(st.tuples(an_id, a_vector, st.none() | st.integers(0, 2)), max_size=30)
+
+
+def columns(rows):
+    metadata = [None if tag is None else {"tag": tag} for _, _, tag in rows]
+    return [row[0] for row in rows], VECTORS[[row[1] for row in rows]], metadata
+
+
+def stored_buckets(txn, view):
+    """The live items in each bucket's pages and log, and the dead ones that a merge should have removed."""
+    state, serving = view.state, view.state.serving
+    tables, found = buckets.Buckets(serving.number, DIM), defaultdict(set)
+    pairs = [
+        (name, row_id)
+        for name, _, page in tables.all_pages(txn)
+        for row_id in tables.row_ids_of(native.read_pages([page], tables.width)).tolist()
+    ]
+    assert len(set(pairs)) == len(pairs)
+    log = serving.log_start, serving.log_end
+    logged = tables.row_ids_of(tables.log_entries.read(txn, *log)).tolist()
+    pairs += zip(tables.log_buckets.read_values(txn, *log).tolist(), logged, strict=True)
+    hidden = set(items.DELETED.read_values(txn, serving.deletes_merged, state.deleted_end).tolist())
+    records = items.records(state).take(txn, items.live_row_ids(txn, state))
+    ids = dict(zip(records.row_ids.tolist(), inputs.decode_ids(records.tails, len(records)), strict=True))
+    for name, row_id in pairs:
+        if row_id not in hidden:
+            subset = np.unravel_index(name, [serving.plan.m] * serving.plan.eta)
+            found[tuple(map(int, subset))].add(ids[row_id])
+    return found
+
+
+class IndexAgainstModel(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.folder, self.model, self.checkpoint = tempfile.mkdtemp(), {}, None
+
+    @initialize(plan=st.sampled_from(PLANS))
+    def create(self, plan):
+        self.index = streamlsf.open(self.folder, DIM, plan=plan, durability="relaxed")
+
+    def teardown(self):
+        if hasattr(self, "index"):
+            self.index.close()
+        shutil.rmtree(self.folder)
+
+    def remember(self, rows):
+        for key, vector, tag in rows:
+            self.model.pop(key, None)
+            self.model[key] = vector, tag
+
+    @rule(rows=some_rows)
+    def insert(self, rows):
+        ids = [row[0] for row in rows]
+        if len(set(ids)) < len(ids) or self.model.keys() & ids:
+            with pytest.raises(streamlsf.DuplicateIdError):
+                self.index.insert(*columns(rows))
+        else:
+            self.index.insert(*columns(rows))
+            self.remember(rows)
+
+    @rule(rows=some_rows)
+    def upsert(self, rows):
+        self.index.upsert(*columns(rows))
+        self.remember(rows)
+
+    @rule(ids=st.lists(an_id, max_size=20))
+    def delete(self, ids):
+        assert self.index.delete(ids) == sum(self.model.pop(key, None) is not None for key in set(ids))
+
+    @rule(tag=st.integers(0, 2))
+    def delete_where(self, tag):
+        before, self.model = len(self.model), {key: row for key, row in self.model.items() if row[1] != tag}
+        assert self.index.delete(where={"tag": tag}) == before - len(self.model)
+
+    @rule(rows=some_rows, ids=st.lists(an_id, max_size=8), mark=st.integers(0, 9), aborted=st.booleans())
+    def transact(self, rows, ids, mark, aborted):
+        before = dict(self.model)
+        try:
+            with self.index.transaction() as tx:
+                tx.upsert(*columns(rows))
+                tx.delete(ids)
+                tx.set_checkpoint("mark", mark)
+                self.remember(rows)
+                self.model = {key: row for key, row in self.model.items() if key not in ids}
+                assert set(tx.search(VECTORS[0], 99).ids) == set(self.model)
+                if aborted:
+                    raise InterruptedError
+            self.checkpoint = mark
+        except InterruptedError:
+            self.model = before
+
+    @rule()
+    def merge(self):
+        self.index.optimize()
+        assert (self.index.stats().pending_entries, self.index.stats().pending_deletes) == (0, 0)
+
+    @rule(plan=st.sampled_from(PLANS))
+    def start_moving(self, plan):
+        """Later commits carry the build on, a step each."""
+        self.index._handle.commit(lambda txn, state: generations.fix_plan(state, plan))
+
+    @rule()
+    def reopen(self):
+        self.index.close()
+        self.index = streamlsf.open(self.folder, durability="relaxed")
+
+    def subsets(self, vector, *bounds):
+        scores = reference.scores(self.index._read(lambda txn, view: view.matrix), VECTORS[[vector]])[0]
+        return itertools.combinations(sorted(reference.signature(scores, *bounds)), self.index.plan.eta)
+
+    def model_buckets(self):
+        plan, found = self.index.plan, defaultdict(set)
+        for key, (vector, _) in self.model.items():
+            for subset in self.subsets(vector, plan.update_threshold, plan.min_passes, plan.max_passes):
+                found[subset].add(key)
+        return found
+
+    @rule(query=a_vector, angle=st.sampled_from([0.3, 0.8, 2.0]))
+    def query(self, query, angle):
+        threshold, table = self.index.plan.query_threshold, self.model_buckets()
+        candidates = set().union(*(table[subset] for subset in self.subsets(query, threshold)))
+        assert set(self.index.search(VECTORS[query], 99, query_threshold=threshold).ids) == candidates
+        close = {key for key in candidates if VECTORS[self.model[key][0]] @ VECTORS[query] >= math.cos(angle)}
+        hit = self.index.near(VECTORS[query], angle=angle)
+        assert hit.id in close if close else hit is None
+
+    @invariant()
+    def holds_the_same_items(self):
+        stored = list(self.index.items())
+        assert [item.id for item in stored] == list(self.model) and len(self.index) == len(self.model)
+        for item, (vector, tag) in zip(stored, self.model.values(), strict=True):
+            assert np.array_equal(item.vector, VECTORS[vector])
+            assert item.metadata == (None if tag is None else {"tag": tag})
+        assert self.index.count({"tag": 1}) == sum(tag == 1 for _, tag in self.model.values())
+        assert self.index.checkpoint("mark") == self.checkpoint
+
+    @invariant()
+    def holds_the_same_buckets(self):
+        assert self.index._read(stored_buckets) == self.model_buckets()
+        assert self.index.verify().problems == []
+        assert self.index.stats().upkeep_error is None
+
+
+def test_index_agrees_with_the_model(monkeypatch):
+    # Tiny limits, and one step of upkeep for each commit, leave every job half done at some point.
+    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
+    monkeypatch.setattr(merge, "LEAST_LOG", 24)
+    monkeypatch.setattr(merge, "_STEP_BYTES", 30_000)
+    monkeypatch.setattr(vacuum, "_LEAST_DELETED", 8)
+    monkeypatch.setattr(vacuum, "_STEP_BYTES", 1)
+    monkeypatch.setattr(buckets, "page_capacity", lambda dim: 5)
+    monkeypatch.setattr(items._records(4 * DIM), "block_bytes", 400)
+    monkeypatch.setattr(generations, "_rows_within", lambda row_bytes: 7)
+    run_state_machine_as_test(IndexAgainstModel, settings=settings(max_examples=40, stateful_step_count=35))

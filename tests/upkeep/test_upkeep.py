@@ -1,0 +1,158 @@
+import os
+import time
+
+import numpy as np
+import pytest
+from data import clustered, fill, recall
+
+import streamlsf
+from streamlsf import Plan
+from streamlsf.calibration import job
+from streamlsf.upkeep import generations, merge, replanning, runner
+from streamlsf.write import commits
+
+DIM = 24
+QUERIES = clustered(200, DIM, 99)
+
+
+@pytest.fixture
+def one_small_step_a_commit(monkeypatch):
+    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
+    monkeypatch.setattr(generations, "_STEP_PRODUCTS", 1)
+    monkeypatch.setattr(job, "_STEP_PRODUCTS", 2**30)
+    monkeypatch.setattr(merge, "_STEP_BYTES", 2**20)
+
+
+@pytest.mark.parametrize("filters", ["fitted", "gaussian"])
+def test_the_plan_follows_growth_and_shrinkage(path, filters):
+    vectors, sizes = clustered(60_000, DIM), []
+    with streamlsf.open(path, DIM, filters=filters) as index:
+        for start, stop in ((0, 1000), (1000, 8000), (8000, 60_000)):
+            fill(index, vectors[start:stop], start, batch=4000)
+            sizes.append(index.plan.m)
+        index.delete(range(6000, 60_000))
+        assert sizes[0] == 1 < sizes[1] < sizes[2] > index.plan.m > 1 and index.plan.filters == filters
+        assert recall(index.search_many(QUERIES), QUERIES, vectors[:6000], 10) >= 0.94
+        assert len(list(path.glob("filters-*"))) == 1
+
+
+def test_short_lived_writers_carry_a_build_through(path, one_small_step_a_commit):
+    vectors, jobs = clustered(9000, DIM), set()
+    for start in range(0, 9000, 100):
+        with streamlsf.open(path, DIM, durability="relaxed") as index:
+            fill(index, vectors[start : start + 100], start)
+            jobs.add(index.stats().upkeep)
+            assert index.search(vectors[start], 1).ids == [start]
+    with streamlsf.open(path, readonly=True) as index:
+        assert {"folding", "fitting", "routing", "calibrating", "dropping"} <= jobs
+        answers = index.search_many(QUERIES)
+        assert recall(answers, QUERIES, vectors, 10) >= 0.94 and index.verify().ok
+        assert np.mean([hits.stats.entries for hits in answers]) < 9000 / 3
+
+
+def test_drift_at_constant_size_brings_new_filters(path):
+    drifted, queries = clustered(12_000, DIM, layout=1), clustered(200, DIM, 5, layout=1)
+    with streamlsf.open(path, DIM) as index:
+        fill(index, clustered(12_000, DIM), batch=12_000)
+        first = index.stats().generation
+        for start in range(0, 12_000, 1000):
+            index.upsert(range(start, start + 1000), drifted[start : start + 1000])
+        assert index.stats().generation > first
+        assert recall(index.search_many(queries), queries, drifted, 10) >= 0.94
+
+
+def test_mild_drift_is_borne_by_a_busy_writer_but_not_for_long(path, monkeypatch):
+    monkeypatch.setattr(replanning, "changes_before_following_drift", lambda count: 0.1 * count)
+    with streamlsf.open(path, DIM) as index:
+        fill(index, clustered(12_000, DIM), batch=12_000)
+        first = index.stats().generation
+        index.insert(range(12_000, 13_000), clustered(1000, DIM, layout=1))
+        index.insert(range(13_000, 13_500), clustered(500, DIM, 1))
+        assert index.stats().generation == first and index.stats().upkeep is None
+        an_hour_ago = time.time() - 3600
+        os.utime(path / f"filters-{first}.bin", (an_hour_ago, an_hour_ago))
+        for number in range(13_500, 13_510):
+            index.insert([number], clustered(1, DIM, number))
+        assert index.stats().generation == first + 1
+
+
+def test_churn_without_drift_keeps_its_filters_and_its_size(path):
+    rng, sizes = np.random.default_rng(0), []
+    with streamlsf.open(path, DIM, durability="relaxed") as index:
+        fill(index, clustered(10_000, DIM), batch=10_000)
+        first = index.stats().generation
+        for step in range(80):
+            index.upsert(rng.choice(10_000, 1000, replace=False), clustered(1000, DIM, step + 1))
+            sizes.append(index.stats().size_bytes)
+        assert index.stats().generation == first and sizes[-1] <= 1.15 * sizes[40] and index.verify().ok
+
+
+def test_optimize_leaves_no_trace_of_deleted_items(path, tmp_path):
+    with streamlsf.open(path, DIM) as index:
+        index.insert(["kept", "secret-id"], clustered(2, DIM), [{"a": "kept-value"}, {"a": "secret-value"}])
+        index.delete(["secret-id"])
+        index.optimize()
+        index.backup(tmp_path / "copy")
+    content = (tmp_path / "copy" / "data.mdb").read_bytes()
+    assert b"kept-value" in content and b"secret" not in content
+
+
+def test_a_given_plan_is_never_revised_unasked(path):
+    first = Plan(m=50, eta=1, update_threshold=1.5, query_threshold=1.0)
+    second = Plan(m=40, eta=2, update_threshold=1.2, query_threshold=0.5)
+    with streamlsf.open(path, DIM, plan=first) as index:
+        fill(index, clustered(15_000, DIM))
+        index.optimize()
+        assert (index.plan, index.stats().generation) == (first, 0)
+        index.optimize(second)
+        index.optimize(second)
+        assert (index.plan, index.stats().generation, index.verify().ok) == (second, 1, True)
+    streamlsf.open(path, plan=second).close()
+
+
+def test_one_huge_commit_is_merged_in_parts_without_reviving_deletes(path, monkeypatch):
+    monkeypatch.setattr(merge, "_MOST_LOG", 500)
+    with streamlsf.open(path, DIM) as index:
+        with index.transaction() as tx:
+            fill(tx, clustered(3500, DIM))
+            tx.delete(range(100, 3500))
+        index.optimize()
+        assert index.stats().entries == 100 and index.verify().ok
+
+
+def test_old_logs_and_generations_go_in_steps_whose_free_list_fits_a_gap(path, monkeypatch):
+    """LMDB lists a commit's freed pages in one piece, and extends the file if no gap is as long."""
+    freed, used, finish = [], [0], commits.Handle.finish
+
+    def watched(handle, session, state, **options):
+        stat = session.txn.stat()
+        used.append(stat["leaf_pages"] + stat["overflow_pages"])
+        freed.append(used[-2] - used[-1])
+        finish(handle, session, state, **options)
+
+    monkeypatch.setattr(commits.Handle, "finish", watched)
+    many_copies = Plan(m=64, eta=1, update_threshold=0, query_threshold=1)
+    with streamlsf.open(path, 256, plan=many_copies, durability="relaxed") as index:
+        fill(index, clustered(6000, 256), batch=6000)
+        index.optimize(Plan(m=64, eta=1, update_threshold=2, query_threshold=1))
+        assert index.verify().ok
+    gap = 4 * 4096 // 8
+    assert max(freed) < gap and sum(max(pages, 0) for pages in freed) > 5 * gap
+
+
+def test_a_log_that_is_partly_dropped_is_whole_to_readers_and_to_the_next_writer(
+    path, monkeypatch, one_small_step_a_commit
+):
+    monkeypatch.setattr(merge, "_DROPPED_CHUNKS", 4)
+    vectors, partly_dropped = clustered(2010, DIM), 0
+    with streamlsf.open(path, DIM) as index:
+        fill(index, vectors[:2000], batch=2000)
+    for number in range(2000, 2010):
+        with streamlsf.open(path) as index:
+            serving = index._read(lambda txn, view: view.state.serving)
+            partly_dropped += bool(serving.merge and serving.log_start)
+            stats = index.stats()
+            assert (stats.entries, stats.pending_entries) == (number, number - 2000) and index.verify().ok
+            assert recall(index.search_many(QUERIES, recall=0.999), QUERIES, vectors[:number], 10) > 0.995
+            index.insert([number], vectors[[number]])
+    assert 3 <= partly_dropped < 10

@@ -1,0 +1,1 @@
+"""Commands that build and install streamlsf, and its released versions."""

@@ -1,0 +1,1 @@
+"""Commands that hold the index against the paper's theory."""
