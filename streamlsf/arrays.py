@@ -46,3 +46,12 @@ def without(ordered: UInt64s, removed: UInt64s) -> UInt64s:
 
 def lengths(ends: Offsets) -> Offsets:
     return np.diff(ends, prepend=0)
+
+
+def runs_to_keep(sizes: list[int], added: int) -> int:
+    """How many of a growing set's runs stay as they are. A new run is merged with the rest, of like size."""
+    kept = len(sizes)
+    while kept and sizes[kept - 1] <= 2 * added:
+        kept -= 1
+        added += sizes[kept]
+    return kept

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import msgpack
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -17,20 +16,20 @@ from streamlsf import limits
 from streamlsf.arrays import Floats
 from streamlsf.errors import InvalidInputError
 from streamlsf.kernels import native
-from streamlsf.results import Id, Metadata
+from streamlsf.metadata import column_as_list, is_plain, pack, packer, storable
+from streamlsf.results import Id
 
 Ids = Iterable[Id] | np.ndarray[Any, Any]
 MetadataRows = Sequence[Mapping[str, Any] | None] | None
 
 _INT64_TAG = b"\xd3"  # ids are stored as msgpack, with every integer at full width
-_INT64 = range(-(2**63), 2**63)
 
 
 @dataclass(frozen=True)
 class Batch:
     ids: list[bytes]
     unit_vectors: Floats
-    metadata: list[Metadata | None] | None
+    metadata: list[bytes | None] | None
 
     def select(self, rows: list[int]) -> Batch:
         metadata = self.metadata and [self.metadata[row] for row in rows]
@@ -38,14 +37,18 @@ class Batch:
 
 
 def batch(ids: Ids, vectors: ArrayLike, metadata: MetadataRows, dim: int) -> Batch:
-    if isinstance(ids, set | frozenset):
-        raise InvalidInputError("ids is a set, which has no order to pair it with the vectors; use a list")
-    encoded, checked = encode_ids(ids), unit_vectors(vectors, dim)
+    encoded, checked = _ordered_ids(ids, "the vectors"), unit_vectors(vectors, dim)
     if len(checked) != len(encoded):
         raise InvalidInputError(
             f"got {len(encoded)} ids and {len(checked)} vectors: {_unpaired(encoded, checked)}"
         )
-    return Batch(encoded, checked, None if metadata is None else _metadata_rows(metadata, encoded))
+    return Batch(encoded, checked, None if metadata is None else metadata_rows(metadata, encoded))
+
+
+def _ordered_ids(ids: Ids, partner: str) -> list[bytes]:
+    if isinstance(ids, set | frozenset):
+        raise InvalidInputError(f"ids is a set, which has no order to pair it with {partner}; use a list")
+    return encode_ids(ids)
 
 
 def _unpaired(ids: list[bytes], others: Any) -> str:
@@ -53,6 +56,7 @@ def _unpaired(ids: list[bytes], others: Any) -> str:
 
 
 def encode_ids(ids: Ids) -> list[bytes]:
+    ids = column_as_list(ids)
     if isinstance(ids, np.ndarray):
         if ids.ndim != 1:
             raise InvalidInputError(f"ids must be one-dimensional, not of shape {ids.shape}")
@@ -63,14 +67,21 @@ def encode_ids(ids: Ids) -> list[bytes]:
         ids = ids.tolist() if ids.dtype.kind in "iuU" else ids
     if isinstance(ids, str | bytes | bytearray) or not isinstance(ids, Iterable):
         raise InvalidInputError(f"ids must be a sequence, not one {type(ids).__name__}; write [{ids!r:.40}]")
-    return [encode_id(value, row) for row, value in enumerate(ids)]
+    listed: list[Any] = list(ids)
+    if (
+        {*map(type, listed)} == {str}
+        and max(map(len, listed)) <= limits.MAX_ID_BYTES // 4
+        and is_plain(listed)
+    ):
+        return list(map(packer().pack, listed))
+    return [encode_id(value, row) for row, value in enumerate(listed)]
 
 
 def encode_id(value: object, row: int) -> bytes:
     if isinstance(value, str):
         if len(utf8(value, f"row {row}: the id")) > limits.MAX_ID_BYTES:
             raise InvalidInputError(f"row {row}: the id is longer than {limits.MAX_ID_BYTES:,} UTF-8 bytes")
-        return bytes(msgpack.packb(value))
+        return pack(value)
     if not is_integer(value):
         raise InvalidInputError(
             f"row {row}: an id is an int or a str, not {type(value).__name__} {value!r:.40}"
@@ -81,10 +92,6 @@ def encode_id(value: object, row: int) -> bytes:
         raise InvalidInputError(
             f"row {row}: the id does not fit a signed 64-bit integer; use a str"
         ) from None
-
-
-def decode_ids(concatenated: bytes, count: int) -> list[Id]:
-    return msgpack.unpackb(b"\xdd" + count.to_bytes(4) + concatenated)  # type: ignore[no-any-return]
 
 
 def is_integer(value: object) -> bool:
@@ -169,56 +176,44 @@ def _normalized(array: np.ndarray[Any, Any], subject: str) -> bytes:
     return result
 
 
-def _metadata_rows(metadata: Any, ids: list[bytes]) -> list[Metadata | None]:
+def metadata_rows(metadata: Any, ids: list[bytes]) -> list[bytes | None]:
+    """Each row's metadata in its stored form."""
     if isinstance(metadata, Mapping | str | bytes | Set) or not isinstance(metadata, Iterable):
         raise InvalidInputError(
             f"metadata must be a list with a dict or None for each id, not {type(metadata).__name__}"
         )
-    rows = list(metadata)
+    rows, pack = list(column_as_list(metadata)), packer().pack
     if len(rows) != len(ids):
         raise InvalidInputError(f"got {len(ids)} ids and {len(rows)} metadata: {_unpaired(ids, rows)}")
+    if {*map(type, rows)} <= {dict, type(None)} and is_plain(rows):
+        return [None if value is None else pack(value) for value in rows]
     for row, value in enumerate(rows):
         if value is not None and not isinstance(value, Mapping):
             raise InvalidInputError(f"row {row}: metadata must be a dict or None, not {type(value).__name__}")
-        rows[row] = storable(value, f"row {row}: the metadata")
+        rows[row] = None if value is None else pack(storable(value, f"row {row}: the metadata"))
     return rows
 
 
-def storable(value: object, what: str) -> Any:
-    """A copy in plain Python values that msgpack stores and gives back equal."""
-    room = [limits.MAX_METADATA_BYTES]  # counted while walking, so that a huge value is refused early
+def metadata_updates(ids: Ids, metadata: Any) -> tuple[list[bytes], list[bytes | None]]:
+    """One dict, or None, stands for every id."""
+    if metadata is None or isinstance(metadata, Mapping):
+        encoded = encode_ids(ids)
+        return encoded, [None if metadata is None else pack(storable(metadata, "the metadata"))] * len(
+            encoded
+        )
+    encoded = _ordered_ids(ids, "the metadata")
+    return encoded, metadata_rows(metadata, encoded)
 
-    def plain(value: Any, depth: int) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            if value.dtype.kind in "mM":
-                raise InvalidInputError(f"{what} holds a NumPy time; store it as a number or an ISO string")
-            room[0] -= value.size if value.size > room[0] else 0
-            value = value.tolist() if room[0] >= 0 else None
-        room[0] -= 1
-        if isinstance(value, str):
-            room[0] -= len(value) if value.isascii() else len(utf8(value, what))
-        elif isinstance(value, bytes | bytearray):
-            room[0] -= len(value := bytes(value))
-        if room[0] < 0:
-            raise InvalidInputError(f"{what} is larger than the limit of {limits.MAX_METADATA_BYTES:,} bytes")
-        if isinstance(value, int) and not _INT64.start <= value < 2**64:
-            raise InvalidInputError(f"{what} holds an integer beyond 64 bits; store it as a str")
-        if value is None or isinstance(value, str | int | float | bytes):
-            return value
-        if depth >= limits.MAX_NESTING:
-            raise InvalidInputError(f"{what} nests deeper than the limit of {limits.MAX_NESTING} levels")
-        if isinstance(value, list | tuple):
-            return [plain(element, depth + 1) for element in value]
-        if not isinstance(value, Mapping):
-            raise InvalidInputError(
-                f"{what} holds a {type(value).__name__}; use None, bool, int, float, str, bytes, list or dict"
-            )
-        for key in value:
-            if not isinstance(key, str):
-                raise InvalidInputError(f"{what} has the key {key!r:.40}; keys must be str")
-        return {plain(key, depth): plain(element, depth + 1) for key, element in value.items()}
 
-    return plain(value, 0)
+def field_names(name: str, fields: Any) -> list[str]:
+    listed = (
+        [fields] if isinstance(fields, str) else list(fields) if isinstance(fields, Iterable) else [fields]
+    )
+    for field in listed:
+        if not isinstance(field, str):
+            raise InvalidInputError(f"{name} must list the names of fields, and {field!r:.40} is none")
+        utf8(field, name)
+    return sorted(set(map(str, listed)))
 
 
 def whole_number(name: str, value: Any, most: int) -> int:

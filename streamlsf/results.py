@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ class SearchStats(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Hits:
-    """The answer to one query, best first. Indexing or iterating it gives a `Hit` for each result.
+    """The answer to one query, best first. Indexing or iterating it gives each `Hit`, and a slice is `Hits`.
 
     Attributes:
         ids: The items' ids.
@@ -50,12 +50,18 @@ class Hits:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def __getitem__(self, rank: int) -> Hit:
-        metadata = None if self.metadata is None else self.metadata[rank]
+    @overload
+    def __getitem__(self, rank: int) -> Hit: ...
+    @overload
+    def __getitem__(self, rank: slice) -> Hits: ...
+    def __getitem__(self, rank: int | slice) -> Hit | Hits:
+        metadata: Any = None if self.metadata is None else self.metadata[rank]
+        if isinstance(rank, slice):
+            return Hits(self.ids[rank], self.similarities[rank].copy(), metadata, self.stats)
         return Hit(self.ids[rank], float(self.similarities[rank]), metadata)
 
     def __iter__(self) -> Iterator[Hit]:
-        return map(self.__getitem__, range(len(self)))
+        return (self[rank] for rank in range(len(self)))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -10,6 +10,7 @@ from streamlsf.storage import filter_file, index_folder
 from streamlsf.storage.lmdb import data_file
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.state_record import load_state
 
 
 def backup(txn: Txn, matrices: dict[int, FilterMatrix], environment: Environment, target: Path) -> None:
@@ -24,7 +25,7 @@ def backup(txn: Txn, matrices: dict[int, FilterMatrix], environment: Environment
     if target.is_relative_to(environment.path):
         raise InvalidInputError(f"{target} lies within the index; back up to a folder outside it")
     with data_file.translating(target, damaged=environment.path):
-        lock, created = index_folder.claim(target, fill)
+        lock, created = index_folder.claim(target, fill, load_state(txn).format)
         lock.give_up()
     if not created:
         raise InvalidInputError(f"{target} already holds an index; back up to a new or empty folder")

@@ -6,9 +6,9 @@ import time
 
 import numpy as np
 
-from streamlsf import inputs
 from streamlsf.arrays import Floats
 from streamlsf.errors import InvalidInputError
+from streamlsf.metadata import unpack_many
 from streamlsf.results import Evaluation, Hits, Id
 from streamlsf.search import nearest
 from streamlsf.search.view import View
@@ -28,7 +28,7 @@ def evaluate(txn: Txn, view: View, queries: Floats | None, k: int, recall: float
         live = items.live_row_ids(txn, view.state)
         chosen = np.random.default_rng(0).choice(live, min(len(live), _OWN_QUERIES), replace=False)
         rows = items.take_records(txn, view.state, np.sort(chosen))
-        queries, ids = items.as_vectors(view.state, rows.heads), [*inputs.decode_ids(rows.tails, len(rows))]
+        queries, ids = items.as_vectors(view.state, rows.heads), [*unpack_many(rows.tails, len(rows))]
     else:
         ids = [None] * len(queries)
 

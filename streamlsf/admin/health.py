@@ -24,7 +24,7 @@ def stats(txn: Txn, view: View, upkeep_error: str | None) -> Stats:
         bucket_skew=serving.squared_sizes * serving.buckets / serving.entries**2 if serving.entries else 1.0,
         pending_entries=pending,
         pending_deletes=deletes,
-        readers=environment.reads_under_way() - (view.commit is not None),
+        readers=environment.reads_under_way() - (view.commit == txn.id()),
         upkeep=step.job if step else None,
         upkeep_error=upkeep_error,
     )

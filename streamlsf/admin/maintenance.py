@@ -8,8 +8,10 @@ from pathlib import Path
 from streamlsf.filters import autoplan
 from streamlsf.filters.plan import Plan
 from streamlsf.inputs import folder_path
-from streamlsf.storage import index_folder
+from streamlsf.kernels import native
+from streamlsf.storage import ids, index_folder, items, keys, segments
 from streamlsf.storage.lmdb import data_file, registry
+from streamlsf.storage.lmdb.values import Txn, delete_prefix
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import save_state
 from streamlsf.upkeep import generations
@@ -17,11 +19,22 @@ from streamlsf.upkeep.runner import Upkeep
 from streamlsf.write.commits import Handle
 
 
-def create(path: Path, dim: int, dtype: str, filters: str, plan: Plan | None) -> None:
+def create(path: Path, dim: int, dtype: str, filters: str, plan: Plan | None, unindexed: list[str]) -> None:
     serving = generations.first_generation(path, dim, plan or autoplan.flat_plan(filters))
     with data_file.open_unchecked(path) as environment:
         with environment.begin(write=True, buffers=True) as txn:
-            save_state(txn, State(dim, dtype, filters, plan, serving))
+            save_state(
+                txn,
+                State(
+                    dim,
+                    dtype,
+                    filters,
+                    plan,
+                    serving,
+                    unindexed=unindexed,
+                    rotation_seed=serving.file_checksum,
+                ),
+            )
         environment.sync(True)
 
 
@@ -40,15 +53,32 @@ def compact(path: str | os.PathLike[str]) -> tuple[int, int]:
 
 
 def rebuild(path: str | os.PathLike[str]) -> None:
-    """Makes new filters, signatures and buckets from the stored vectors, reading none of the old ones."""
+    """Makes the filters, the buckets and the metadata index anew from the stored items."""
 
-    def mark_damaged(state: State) -> None:
+    def mark_damaged(txn: Txn, state: State) -> None:
         state.serving.damaged = True
+        segments.drop_all(txn, state)
+        _repair_id_log(txn, state)
         generations.start(state, state.fixed_plan or autoplan.plan_for(state.count, state.dim, state.filters))
 
     handle = Handle(registry.acquire(folder_path(path)), durable=True)
     try:
-        handle.commit(lambda txn, state: mark_damaged(state))
+        handle.commit(mark_damaged)
         Upkeep(handle).finish()
     finally:
         handle.close()
+
+
+def _repair_id_log(txn: Txn, state: State) -> None:
+    """A damaged log makes every id doubtful, so all are taken from the records again."""
+    try:
+        ids.read_log(txn, state.id_log_start, state.id_log_end)
+    except native.DamagedError:
+        delete_prefix(txn, keys.ID_LOG)
+        delete_prefix(txn, keys.IDS)
+        state.id_log_start, state.id_merge = state.id_log_end, None
+        deleted = items.deleted_row_ids(txn, state)
+        start: int | None = 0
+        while start is not None:
+            rows, start = items.records(state).read(txn, start, 4096, deleted)
+            ids.put_in_tree(txn, list(map(ids.key_of, rows.split_tails())), rows.row_ids)

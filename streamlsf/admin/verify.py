@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
-import msgpack
 import numpy as np
 
+from streamlsf.admin.segment_check import segment_problems
 from streamlsf.arrays import NO_ROW_IDS, UInt64s, is_in, joined
 from streamlsf.errors import CorruptIndexError, StorageError
 from streamlsf.filters.matrix import buckets_of
 from streamlsf.kernels import native
 from streamlsf.results import Report
-from streamlsf.storage import filter_file, items, keys, postings
+from streamlsf.storage import filter_file, ids, items, keys
 from streamlsf.storage.blocks import BlockTable, Rows
 from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.chunked_log import ChunkedLog
@@ -81,6 +81,7 @@ class _Checker:
         self.problems: list[str] = []
         self.bad_blocks: list[_BadBlock] = []
         self.live = self.deleted = NO_ROW_IDS
+        self.id_table: ids.IdTable | None = None
 
     def attempt(self, part: str, check: Callable[[], object]) -> None:
         try:
@@ -99,9 +100,12 @@ class _Checker:
         self.check_tables(state)
         self.check_chunked_log(items.DELETED, state.deleted_start, state.deleted_end)
         self.deleted = items.deleted_row_ids(self.txn, state)
+        self.attempt("the log of ids", lambda: self.check_id_log(state))
         self.attempt("records", lambda: self.check_records(state))
-        self.attempt("metadata", self.check_metadata)
+        self.attempt("metadata", lambda: self.check_metadata(state))
         self.attempt("ids", self.name_damaged_items)
+        self.check_checksums("format 1", keys.POSTINGS)
+        self.check_checksums("format 1", keys.FORMAT_1_STATE)
         for prefix in (keys.CHECKPOINTS, keys.QUERIES):
             self.check_checksums("checkpoints and queries", prefix)
         for generation in state.generations:
@@ -109,7 +113,13 @@ class _Checker:
 
     def check_tables(self, state: State) -> None:
         """A damaged key may still sort in its place, but outside every table."""
-        tables = [keys.CHECKPOINTS, keys.DELETED, keys.METADATA, keys.POSTINGS, keys.QUERIES, keys.RECORDS]
+        tables = [keys.CHECKPOINTS, keys.DELETED, keys.METADATA, keys.QUERIES, keys.RECORDS, keys.ID_LOG]
+        tables += [
+            keys.SEGMENTS,
+            keys.SEGMENT_DIRECTORY,
+            keys.FORMAT_1_STATE,
+            *[keys.POSTINGS] * state.has_postings,
+        ]
         tables += [keys.STATE, keys.IDS, *map(keys.of_generation, state.retired)]
         parts = (
             keys.BUCKETS,
@@ -170,17 +180,16 @@ class _Checker:
 
     def name_damaged_items(self) -> None:
         """So that their owner can write them again. It takes one pass over the ids."""
-        if not self.bad_blocks:
+        if not self.bad_blocks or not self.id_table:
             return
         span = range(
             min(bad.row_ids.start for bad in self.bad_blocks),
             max(bad.row_ids.stop for bad in self.bad_blocks),
         )
-        for key, value in walk(self.txn, keys.IDS):
-            row_id = int.from_bytes(value[:8], "little")
+        for key, row_id in self.id_table.all_ids(self.txn):
             for bad in self.bad_blocks if row_id in span else ():
                 if row_id in bad.row_ids and not self.is_readable(bad.table, row_id):
-                    bad.ids.append(items.id_in_key(key))
+                    bad.ids.append(ids.id_in_key(key))
         for bad in self.bad_blocks:
             self.problems[bad.problem] += f", for the ids {bad.ids}" if bad.ids else ""
 
@@ -191,31 +200,38 @@ class _Checker:
             return False
         return bool(len(rows)) or table is items.METADATA  # which not every item has
 
+    def check_id_log(self, state: State) -> None:
+        for key, block in walk(self.txn, ids.LOG.prefix):
+            last = ids.LOG.unpack([block], NO_ROW_IDS, inside=False).row_ids[-1]
+            in_use = state.id_log_start <= last < state.id_log_end
+            self.expect(in_use and last == int.from_bytes(key[-8:]), "the log of ids: a stray block")
+        self.id_table = ids.IdTable(self.txn, state, None)
+
     def check_records(self, state: State) -> None:
-        parts, before = [], len(self.problems)
+        parts, before, table = [], len(self.problems), self.id_table
         for rows in self.rows_of(items.records(state), "records"):
-            _, row_ids = items.find_ids(self.txn, [items.id_key(encoded) for encoded in rows.split_tails()])
             self.expect(
-                np.array_equal(row_ids, rows.row_ids), "ids: an id is missing, or leads to another item"
+                not table
+                or np.array_equal(
+                    table.find(self.txn, list(map(ids.key_of, rows.split_tails())))[1], rows.row_ids
+                ),
+                "ids: an id is missing, or leads to another item",
             )
             parts.append(rows.row_ids)
         self.live = joined(parts)
-        if len(self.problems) > before:  # go on with the ids' word for it, so that one fault is one problem
-            self.live = np.sort(items.decode_row_ids([value for _, value in walk(self.txn, keys.IDS)]))
+        if table:
+            named = np.sort(np.fromiter((row_id for _, row_id in table.all_ids(self.txn)), np.uint64))
+            if (
+                len(self.problems) > before
+            ):  # go on with the ids' word for it, so that one fault is one problem
+                self.live = named
+            self.expect(len(named) == state.count, "ids: their number is not that of the items")
         self.expect(len(self.live) == state.count, f"records: {len(self.live)} found, {state.count} counted")
-        self.expect(
-            sum(1 for _ in walk(self.txn, keys.IDS)) == state.count,
-            "ids: their number is not that of the items",
-        )
 
-    def check_metadata(self) -> None:
-        expected = indexed = 0
-        for rows in self.rows_of(items.METADATA, "metadata"):
-            for row_id, packed in zip(rows.row_ids.tolist(), rows.split_tails(), strict=True):
-                expected += sum(hash((term, row_id)) for term in postings.terms(msgpack.unpackb(packed)))
-        for term, row_ids in postings.chunks(self.txn, keys.POSTINGS):
-            indexed += sum(hash((term, row_id)) for row_id in np.frombuffer(row_ids, np.uint64).tolist())
-        self.expect(expected == indexed, "metadata: its index does not match it")
+    def check_metadata(self, state: State) -> None:
+        for _ in self.rows_of(items.METADATA, "metadata"):
+            pass
+        self.problems += segment_problems(self.txn, state, self.live, self.deleted)
 
     def check_generation(self, state: State, generation: Generation) -> None:
         for table in (keys.CENTRES, keys.GROUND_TRUTH):

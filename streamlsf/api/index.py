@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -47,6 +47,7 @@ def open(
     plan: Plan | None = None,
     dtype: str | None = None,
     durability: str = "commit",
+    unindexed: Iterable[str] | None = None,
 ) -> Index:
     """Opens an index, and creates it if it is missing and `dim` is given.
 
@@ -60,6 +61,8 @@ def open(
         dtype: How vectors are stored: "float32" (the default) or "float16".
         durability: With "commit", a write is on disk when its call returns. "relaxed" saves one sync for each
             commit, and a power cut may then take the last one.
+        unindexed: Metadata fields, such as long texts, that are stored and returned but never filtered on.
+            That makes writes cheaper and the index smaller. A name also covers the fields nested within it.
 
     Returns:
         An `Index`. Close it, or use it in a `with` block.
@@ -78,6 +81,7 @@ def open(
         None if dtype is None else inputs.one_of("dtype", inputs.dtype_name(dtype), ("float32", "float16"))
     )
     durable = inputs.one_of("durability", durability, ("commit", "relaxed")) == "commit"
+    unindexed = None if unindexed is None else inputs.field_names("unindexed", unindexed)
     if plan is not None:
         check_plan(plan, dim or 1)
         if filters not in (None, plan.filters):
@@ -86,7 +90,7 @@ def open(
     create = None
     if dim is not None and not readonly:
         kind = plan.filters if plan else filters or "fitted"
-        create = partial(maintenance.create, folder, dim, dtype or "float32", kind, plan)
+        create = partial(maintenance.create, folder, dim, dtype or "float32", kind, plan, unindexed or [])
     index = Index(Handle(registry.acquire(folder, create), durable=durable), bool(readonly))
     try:
         state = index._in_session(_matrices, lambda txn, matrices: load_state(txn), ())
@@ -95,6 +99,7 @@ def open(
             ("dim", dim, state.dim),
             ("dtype", dtype, state.dtype),
             ("filters", filters, state.filters),
+            ("unindexed", unindexed, state.unindexed),
             ("plan", plan, state.fixed_plan or state.serving.plan),
         ):
             if asked is not None and asked != found:
@@ -244,8 +249,8 @@ class Index(WriteCalls):
 
     def _write(self, change: Callable[[Mutations], T]) -> T:
         def run(txn: Txn, state: State) -> tuple[T, int]:
-            before = state.changes
-            return change(Mutations(txn, self._handle, state, before)), state.changes - before
+            mutations = Mutations(lambda: txn, self._handle.environment, state)
+            return change(mutations), mutations.items_written
 
         (result, written), state = self._writable().commit(run)
         self._upkeep.after_commit(state, written)

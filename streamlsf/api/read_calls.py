@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -13,15 +12,16 @@ from numpy.typing import ArrayLike
 
 from streamlsf import inputs, limits
 from streamlsf.admin import evaluation, health
-from streamlsf.conditions.parsing import Where, parse
+from streamlsf.conditions.parsing import Condition, Where, parse, refuse_unindexed
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters.plan import Plan
 from streamlsf.results import Evaluation, Hit, Hits, Id, Item, Stats
-from streamlsf.search import listing, nearest
+from streamlsf.search import listing, matching, nearest
 from streamlsf.search.nearest import Request
-from streamlsf.search.view import matching
-from streamlsf.storage import items, keys
+from streamlsf.search.stopping import NO_FLOOR
+from streamlsf.storage import keys
 from streamlsf.storage.lmdb.values import get_packed
+from streamlsf.threads import usable_cores
 
 T = TypeVar("T")
 
@@ -126,7 +126,7 @@ class ReadCalls(ABC):
             InvalidInputError: An argument is refused. The message says why.
         """
         request = _request(k, recall, query_threshold, where, exact, metadata)
-        threads = _cores() if threads is None else inputs.whole_number("threads", threads, 1024)
+        threads = usable_cores() if threads is None else inputs.whole_number("threads", threads, 1024)
         unit_vectors = inputs.unit_vectors(queries, self._dim)
         return self._read(nearest.search, unit_vectors, request, threads) if len(unit_vectors) else []
 
@@ -212,8 +212,7 @@ class ReadCalls(ABC):
         return True  # `if index:` should not depend on whether it is empty
 
     def __contains__(self, id: object) -> bool:
-        key = items.id_key(inputs.encode_id(id, 0))
-        return self._read(lambda txn, view: txn.get(key) is not None)
+        return self._read(listing.contains, inputs.encode_id(id, 0))
 
     def count(self, where: Where | None = None) -> int:
         """Counts items.
@@ -229,23 +228,43 @@ class ReadCalls(ABC):
         """
         if where is None:
             return len(self)
-        return len(self._read(matching, parse(where)))
+        return self._read(matching.count, parse(where))
 
-    def ids(self) -> Iterator[Id]:
+    def ids(self, where: Where | None = None) -> Iterator[Id]:
         """Streams the ids of one state of the index, in the order of their last writing.
+
+        Args:
+            where: A condition in the form that `search` takes. Without one, all items are streamed.
 
         Returns:
             An iterator. It holds a snapshot until it is finished or dropped.
-        """
-        return self._stream(listing.next_ids)
 
-    def items(self) -> Iterator[Item]:
+        Raises:
+            InvalidInputError: The condition is malformed.
+        """
+        return (
+            self._stream(listing.next_ids)
+            if where is None
+            else self._stream_matches(listing.ids_of, parse(where))
+        )
+
+    def items(self, where: Where | None = None) -> Iterator[Item]:
         """Streams the items of one state of the index, in the order of their last writing.
+
+        Args:
+            where: A condition in the form that `search` takes. Without one, all items are streamed.
 
         Returns:
             An iterator of `Item`. It holds a snapshot until it is finished or dropped.
+
+        Raises:
+            InvalidInputError: The condition is malformed.
         """
-        return self._stream(listing.next_items)
+        return (
+            self._stream(listing.next_items)
+            if where is None
+            else self._stream_matches(listing.items_of, parse(where))
+        )
 
     def _stream(self, read_from: Callable[..., tuple[list[T], int | None]]) -> Iterator[T]:
         with self._one_state() as source:
@@ -254,6 +273,18 @@ class ReadCalls(ABC):
             while start is not None and start < stop:
                 found, start = source._read(read_from, start, stop)
                 yield from found
+
+    def _stream_matches(self, read: Callable[..., list[T]], condition: Condition) -> Iterator[T]:
+        def stream() -> Iterator[T]:
+            with self._one_state() as source:
+                row_ids = source._read(matching.row_ids, condition)
+                for start in range(0, len(row_ids), listing.PAGE_ROWS):
+                    yield from source._read(read, row_ids[start : start + listing.PAGE_ROWS])
+
+        self._read(
+            lambda txn, view: refuse_unindexed(condition, view.state.unindexed)
+        )  # now, not at the first item
+        return stream()
 
     def checkpoint(self, name: str) -> Any:
         """Reads a checkpoint.
@@ -312,8 +343,4 @@ def _request(
             raise InvalidInputError("query_threshold fixes the buckets, so it cannot go with recall or exact")
         threshold = inputs.real_number("query_threshold", threshold)
     chosen = None if where is None else parse(where)
-    return Request(k, 1.0 if exact else target, threshold, nearest.NO_FLOOR, chosen, metadata)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Request(k, 1.0 if exact else target, threshold, NO_FLOOR, chosen, metadata)

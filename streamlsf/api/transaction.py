@@ -11,7 +11,7 @@ from streamlsf import inputs
 from streamlsf.api.read_calls import ReadCalls
 from streamlsf.api.write_calls import WriteCalls
 from streamlsf.errors import ClosedError, DuplicateIdError, Error, InvalidInputError
-from streamlsf.search.view import View
+from streamlsf.metadata import storable
 from streamlsf.storage.lmdb import data_file
 from streamlsf.storage.lmdb.environment import Session
 from streamlsf.upkeep.runner import Upkeep
@@ -33,16 +33,15 @@ class Transaction(WriteCalls):
         self._handle, self._upkeep, self._dim = handle, upkeep, index.dim
         self._session = Session(handle.environment, handle)
         self._thread: int | None = None
-        self._view: View | None = None
 
     def __enter__(self) -> Self:
         if self._thread is not None:
             raise ClosedError("a transaction is entered once; call transaction() for another")
         self._thread = threading.get_ident()
         try:
-            with self._session.lock:
-                self._state = self._handle.begin(self._session)
-            self._changes_before = self._state.changes
+            with (session := self._session).lock:
+                self._state = self._handle.begin(session)
+                self._mutations = Mutations(lambda: session.txn, self._handle.environment, self._state)
             return self
         except BaseException as problem:
             self._fail(problem)
@@ -58,7 +57,7 @@ class Transaction(WriteCalls):
         finally:
             self._session.end()
         if kind is None:
-            self._upkeep.after_commit(self._state, self._state.changes - self._changes_before)
+            self._upkeep.after_commit(self._state, self._mutations.items_written)
 
     def __del__(self) -> None:
         if self._thread == threading.get_ident():  # an interrupt came between `with` and its exit
@@ -74,7 +73,7 @@ class Transaction(WriteCalls):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
-        encoded, plain = inputs.checkpoint_name(name), inputs.storable(value, "the checkpoint")
+        encoded, plain = inputs.checkpoint_name(name), storable(value, "the checkpoint")
         self._write(lambda mutations: mutations.set_checkpoint(encoded, plain))
 
     def _own_session(self) -> Session:
@@ -97,10 +96,10 @@ class Transaction(WriteCalls):
             self._session.end()
 
     def _write(self, change: Callable[[Mutations], T]) -> T:
-        session, self._view = self._own_session(), None
+        session = self._own_session()
         try:
             with session.lock:
-                return change(Mutations(session.txn, self._handle, self._state, self._changes_before))
+                return change(self._mutations)
         except (InvalidInputError, DuplicateIdError) as refusal:
             data_file.raise_ours(refusal, self._handle.environment.path)
         except BaseException as problem:
@@ -110,9 +109,7 @@ class Transaction(WriteCalls):
         session = self._own_session()
         try:
             with session.lock:
-                txn = session.txn
-                self._view = self._view or View(session.environment, self._state, None)
-                return action(txn, self._view, *arguments)
+                return action(session.txn, self._mutations.view, *arguments)
         except BaseException as problem:
             data_file.raise_ours(problem, session.environment.path)
 

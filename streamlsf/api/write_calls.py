@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -30,7 +30,7 @@ class WriteCalls(ReadCalls):
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
             vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
-                bytes, lists and dicts.
+                bytes, dates, datetimes, lists and dicts.
 
         Raises:
             DuplicateIdError: An id exists already, or repeats in the batch. Nothing is changed.
@@ -48,7 +48,7 @@ class WriteCalls(ReadCalls):
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
             vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
-                bytes, lists and dicts.
+                bytes, dates, datetimes, lists and dicts.
 
         Raises:
             InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
@@ -69,7 +69,7 @@ class WriteCalls(ReadCalls):
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
             vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
-                bytes, lists and dicts.
+                bytes, dates, datetimes, lists and dicts.
             min_similarity: The cosine from which two vectors count as duplicates.
 
         Returns:
@@ -86,6 +86,28 @@ class WriteCalls(ReadCalls):
             inputs.similarity_floor(min_similarity),
         )
         return self._write(lambda mutations: mutations.insert_new(batch, floor))
+
+    def update_metadata(
+        self, ids: Ids, metadata: MetadataRows | Mapping[str, Any], *, replace: bool = False
+    ) -> int:
+        """Changes the metadata of items, and keeps their vectors. It costs about as much as `upsert`.
+
+        Args:
+            ids: The items to change. Those that do not exist are passed over.
+            metadata: A dict or None for each id, or one dict for them all. Its top-level keys are added to
+                the item's metadata, in place of those with the same names.
+            replace: Makes it the item's whole metadata instead. None then removes that.
+
+        Returns:
+            The number of items that existed.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write. Nothing is changed.
+        """
+        encoded, updates = inputs.metadata_updates(ids, metadata)
+        return self._write(lambda mutations: mutations.update_metadata(encoded, updates, replace))
 
     def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> int:
         """Removes items, by id or by a condition. Give exactly one of the two.

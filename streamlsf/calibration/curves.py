@@ -19,7 +19,8 @@ _STANDARD_ERRORS = 2.0  # of margin, for the queries being a sample
 # groups is worse than the whole by about those two standard errors, and so this costs little.
 _AGE_GROUPS = 4
 _LEAST_GROUP = 40
-_JUST_ABOVE = 1e-3
+_JUST_ABOVE = np.float32(1e-3)
+_LEAST_RANGE_LEVEL = np.float32(-3)  # a filter that all but ties with the best one is always probed
 
 
 class RequiredLevels(NamedTuple):
@@ -44,6 +45,14 @@ def stop_levels(required: Sequence[RequiredLevels]) -> bytes:
     lowest = min(levels.min(initial=0, where=np.isfinite(levels)) for levels, _ in required)
     table[:] = np.maximum(table, lowest) + _JUST_ABOVE
     return table.tobytes()
+
+
+def range_curve(required: Floats) -> Floats:
+    """The range score at which each target is safely reached, from what each query's neighbour requires."""
+    return (
+        np.maximum(_levels_reaching(required[:, None], _STANDARD_ERRORS, 0.5), _LEAST_RANGE_LEVEL)
+        + _JUST_ABOVE
+    )
 
 
 def _levels_reaching(required: Floats, standard_errors: float, made_up_miss: float) -> Floats:

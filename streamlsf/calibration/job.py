@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamlsf.arrays import Floats, distinct, is_in
-from streamlsf.calibration import curves, sampling
+from streamlsf.calibration import curves, ranges, sampling
 from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth
 from streamlsf.filters.matrix import FilterMatrix, padded
 from streamlsf.search import stop_levels
@@ -59,6 +59,9 @@ def step(txn: Txn, environment: Environment, state: State, generation: Generatio
         return False
     delete_prefix(txn, prefix)
     generation.calibration = curves.stop_levels(list(_required_levels(txn, state, generation, matrix, known)))
+    groups = known.row_ids[:, : 3 * ranges.GROUP : 3]
+    groups = groups[is_in(groups, items.live_row_ids(txn, state)).all(axis=1)]
+    generation.range_calibration = ranges.range_levels(txn, state, generation, matrix, groups)
     generation.calibration_progress = None
     generation.calibrated_changes, generation.calibrated_drift = state.changes, generation.drift
     generation.calibrated_items = state.count

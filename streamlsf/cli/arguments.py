@@ -13,8 +13,8 @@ from typing import Any, NoReturn, TypeAlias
 
 from streamlsf.cli.formats.batch import Options
 from streamlsf.cli.formats.reading import FORMATS
+from streamlsf.cli.formats.tagged_json import from_json
 from streamlsf.conditions.parsing import parse as parse_where
-from streamlsf.errors import InvalidInputError
 
 Call: TypeAlias = argparse.Namespace
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
@@ -91,10 +91,11 @@ def where(text: str) -> dict[str, Any]:
             f"""expected a JSON object such as '{{"lang": "en"}}', not {text!r}"""
         )
     try:
-        parse_where(condition)
-    except InvalidInputError as error:
+        typed: dict[str, Any] = from_json(condition)
+        parse_where(typed)
+    except (ValueError, TypeError, RecursionError) as error:
         raise argparse.ArgumentTypeError(str(error).removeprefix("where: ")) from None
-    return condition
+    return typed
 
 
 def _encoding(name: str) -> str:

@@ -42,6 +42,12 @@ def register(commands: Commands) -> None:
     add("--filters", choices=("fitted", "gaussian"), help="of a new index (default: fitted)")
     add("--dtype", choices=("float32", "float16"), help="of the vectors in a new index (default: float32)")
     add(
+        "--unindexed",
+        action="append",
+        metavar="FIELD",
+        help="in a new index, store this field but never filter on it; may be repeated",
+    )
+    add(
         "--durability",
         choices=("commit", "relaxed"),
         default="commit",

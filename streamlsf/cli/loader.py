@@ -16,6 +16,7 @@ from streamlsf.cli.console import Progress, counted
 from streamlsf.cli.formats.batch import Batch, Source
 from streamlsf.cli.formats.reading import read
 from streamlsf.errors import DuplicateIdError, InvalidInputError
+from streamlsf.metadata import storable
 
 _BAD_ROWS_SHOWN = 20
 _DELETE_ROWS = 10_000
@@ -37,7 +38,12 @@ class Target:
         if self.index is None:
             call = self._call
             index = streamlsf.open(
-                call.index, dim, filters=call.filters, dtype=call.dtype, durability=call.durability
+                call.index,
+                dim,
+                filters=call.filters,
+                dtype=call.dtype,
+                durability=call.durability,
+                unindexed=call.unindexed,
             )
             self.index = self._cleanup.enter_context(index)
         return self.index
@@ -207,7 +213,7 @@ def _refusals(batch: Batch) -> dict[int, str]:
             if batch.ids is not None:
                 inputs.encode_id(batch.ids[slot], slot)
             if batch.metadata is not None:
-                inputs.storable(batch.metadata[slot], "the metadata")
+                storable(batch.metadata[slot], "the metadata")
         except InvalidInputError as error:
             refused[slot] = str(error).removeprefix(f"row {slot}: ")
     return refused

@@ -17,7 +17,7 @@ from streamlsf.cli.arguments import Call, Commands, Parser, UsageError
 from streamlsf.cli.console import Progress, counted, print_fields, tell
 from streamlsf.cli.formats.batch import Batch, Source
 from streamlsf.cli.formats.reading import read
-from streamlsf.cli.formats.scalars import metadata_to_json
+from streamlsf.cli.formats.tagged_json import metadata_to_json
 from streamlsf.errors import InvalidInputError
 from streamlsf.limits import MAX_K
 from streamlsf.results import Hits

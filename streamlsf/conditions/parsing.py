@@ -1,99 +1,82 @@
-"""The `where` dialect: checking a condition, and finding the items that match it."""
+"""The `where` dialect: checks a condition, and compiles it for kernels/conditions/condition.h."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from datetime import date
 from typing import Any, NamedTuple, TypeAlias
 
-import msgpack
-
-from streamlsf import inputs
-from streamlsf.arrays import NO_ROW_IDS, UInt64s, distinct, is_in, joined, without
 from streamlsf.errors import InvalidInputError
-from streamlsf.storage import postings
-from streamlsf.storage.lmdb.values import Txn
+from streamlsf.kernels import native
+from streamlsf.metadata import pack, storable
 
 Where: TypeAlias = Mapping[str, Any]
+_Node: TypeAlias = list[Any]  # its kind, whether it is negated, and its operands
 
-_RANGES = ("$gt", "$gte", "$lt", "$lte")
-
-
-class Matches(NamedTuple):
-    """Some row ids, or all live ones but those: listing every item is put off for as long as can be."""
-
-    row_ids: UInt64s
-    negated: bool = False
-
-    def __invert__(self) -> Matches:
-        return Matches(self.row_ids, not self.negated)
-
-
-Test: TypeAlias = Callable[[Txn], Matches]
+_RANGES = {"$gt": native.ABOVE, "$gte": native.AT_LEAST, "$lt": native.BELOW, "$lte": native.AT_MOST}
 
 
 class Condition(NamedTuple):
-    key: bytes
-    test: Test
+    program: bytes
+    fields: set[str]
 
 
 def parse(where: object) -> Condition:
-    if not isinstance(where, Mapping):
+    if type(where) is not dict and not isinstance(where, Mapping):
         raise InvalidInputError(f"where must be a dict, not {type(where).__name__}")
-    key = msgpack.packb(inputs.storable(where, "where"))
-    return _parse_remembered(key) if len(key) < 4096 else _parse(key)
+    fields: set[str] = set()
+    return Condition(pack(_conditions(storable(where, "where", any_collection=True), fields)), fields)
 
 
-def _parse(key: bytes) -> Condition:
-    return Condition(key, _conditions(msgpack.unpackb(key)))
+def refuse_unindexed(condition: Condition, unindexed: list[str]) -> None:
+    for name in unindexed:
+        for field in condition.fields:
+            if f"{field}.".startswith(f"{name}."):
+                raise InvalidInputError(
+                    f"where: {field!r} cannot be filtered on, as the index has {name!r} in `unindexed`"
+                )
 
 
-_parse_remembered = functools.lru_cache(maxsize=256)(_parse)
-
-
-def _conditions(where: Any) -> Test:
+def _conditions(where: Any, fields: set[str]) -> _Node:
     if not isinstance(where, dict):
         raise InvalidInputError(f"where: a condition must be a dict, not {where!r:.40}")
-    return _all_of([_condition(name, operand) for name, operand in where.items()])
+    return _group(native.ALL_OF, [_condition(name, operand, fields) for name, operand in where.items()])
 
 
-def _condition(name: str, operand: Any) -> Test:
+def _condition(name: str, operand: Any, fields: set[str]) -> _Node:
+    if not name.startswith("$"):
+        fields.add(name)
+        return _field(name, operand)
     if name == "$not":
-        return _not(_conditions(operand))
+        return _negated(_conditions(operand, fields))
     if name in ("$and", "$or"):
-        tests = [_conditions(part) for part in _listed(name, operand)]
-        return _all_of(tests) if name == "$and" else _not(_all_of([_not(test) for test in tests]))
-    if name.startswith("$"):
-        raise InvalidInputError(
-            f"where: unknown operator {name}; outside a field there are $and, $or and $not"
-        )
-    return _field(name, operand)
+        parts = [_conditions(part, fields) for part in _listed(name, operand)]
+        return _group(native.ALL_OF if name == "$and" else native.ANY_OF, parts)
+    raise InvalidInputError(f"where: unknown operator {name}; outside a field there are $and, $or and $not")
 
 
-def _field(path: str, operand: Any) -> Test:
+def _field(path: str, operand: Any) -> _Node:
     if not isinstance(operand, dict):
         return _operator(path, "$eq", operand)
     if not operand:
         raise InvalidInputError(f"where: the condition on {path!r} is empty")
-    return _all_of([_operator(path, name, value) for name, value in operand.items()])
+    return _group(native.ALL_OF, [_operator(path, name, value) for name, value in operand.items()])
 
 
-def _operator(path: str, name: str, operand: Any) -> Test:
-    prefix = postings.field_prefix(path)
+def _operator(path: str, name: str, operand: Any) -> _Node:
     if name in ("$eq", "$ne", "$in", "$nin"):
         values = _listed(name, operand) if name in ("$in", "$nin") else [operand]
-        terms = [prefix + _term(path, name, value) for value in values]
-        return lambda txn: Matches(
-            _union([postings.matching(txn, term) for term in terms]), name in ("$ne", "$nin")
-        )
+        _check_comparable(path, name, values)
+        return [native.EQUALS, name in ("$ne", "$nin"), path, *values]
     if name in _RANGES:
-        return _range(path, name, operand)
+        _check_ordered(path, name, operand)
+        return [_RANGES[name], False, path, operand]
     if name == "$exists":
         if not isinstance(operand, bool):
             raise InvalidInputError(f"where: $exists takes True or False, not {operand!r:.40}")
-        return lambda txn: Matches(postings.matching(txn, prefix), not operand)
+        return [native.EXISTS, not operand, path]
     if name == "$not":
-        return _not(_field(path, operand))
+        return _negated(_field(path, operand))
     hint = "use $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists or $not"
     raise InvalidInputError(
         f"where: unknown operator {name} on {path!r}; "
@@ -101,23 +84,23 @@ def _operator(path: str, name: str, operand: Any) -> Test:
     )
 
 
-def _range(path: str, name: str, operand: Any) -> Test:
-    term = _term(path, name, operand)
-    if term[:1] not in (postings.NUMBER, postings.STRING):
-        raise InvalidInputError(f"where: {name} takes a number or a str, not {operand!r:.40}")
-    if isinstance(operand, str) and len(operand.encode()) > postings.ORDERED_STRING_BYTES:
-        raise InvalidInputError(f"where: {name} takes a str of at most {postings.ORDERED_STRING_BYTES} bytes")
-    prefix = postings.field_prefix(path) + term[:1]
-    edge = term[1:] + (b"\xff" * 9 if name in ("$gt", "$lte") else b"")  # beyond every chunk of the value
-    start, stop = (edge, None) if name in ("$gt", "$gte") else (b"", edge)
-    return lambda txn: Matches(postings.matching(txn, prefix, start, stop))
+def _check_comparable(path: str, name: str, values: list[Any]) -> None:
+    for value in values:
+        if isinstance(value, (list, dict)) or value != value:
+            hint = "; for any of several values use $in" if isinstance(value, list) else ""
+            raise InvalidInputError(f"where: {name} cannot compare {path!r} with {value!r:.40}{hint}")
 
 
-def _term(path: str, name: str, value: Any) -> bytes:
-    if isinstance(value, list | dict) or value != value:
-        hint = "; for any of several values use $in" if isinstance(value, list) else ""
-        raise InvalidInputError(f"where: {name} cannot compare {path!r} with {value!r:.40}{hint}")
-    return postings.value_term(value)
+def _check_ordered(path: str, name: str, operand: Any) -> None:
+    _check_comparable(path, name, [operand])
+    if isinstance(operand, bool) or not isinstance(operand, (int, float, str, date)):
+        raise InvalidInputError(
+            f"where: {name} on {path!r} takes a date, a number or a str, not {operand!r:.40}"
+        )
+    if isinstance(operand, str) and len(operand.encode()) > native.ORDERED_STRING_BYTES:
+        raise InvalidInputError(
+            f"where: {name} on {path!r} takes a str of at most {native.ORDERED_STRING_BYTES} bytes"
+        )
 
 
 def _listed(name: str, operand: Any) -> list[Any]:
@@ -126,22 +109,16 @@ def _listed(name: str, operand: Any) -> list[Any]:
     return operand
 
 
-def _union(parts: list[UInt64s]) -> UInt64s:
-    return parts[0] if len(parts) == 1 else distinct(joined(parts))
+def _negated(node: _Node) -> _Node:
+    node[1] = not node[1]
+    return node
 
 
-def _not(test: Test) -> Test:
-    return lambda txn: ~test(txn)
-
-
-def _all_of(tests: list[Test]) -> Test:
-    def run(txn: Txn) -> Matches:
-        results = [test(txn) for test in tests]
-        excluded = _union([result.row_ids for result in results if result.negated] or [NO_ROW_IDS])
-        required = sorted((result.row_ids for result in results if not result.negated), key=len)
-        if not required:
-            return Matches(excluded, negated=True)
-        common = functools.reduce(lambda fewer, more: fewer[is_in(fewer, more)], required)
-        return Matches(without(common, excluded))
-
-    return tests[0] if len(tests) == 1 else run
+def _group(kind: int, parts: list[_Node]) -> _Node:
+    """Flat, so that two bounds on a field are seen as one range however they were written."""
+    if len(parts) == 1:
+        return parts[0]
+    group: _Node = [kind, False]
+    for part in parts:
+        group += part[2:] if part[0] == kind and not part[1] else [part]
+    return group

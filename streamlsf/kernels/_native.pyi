@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 # Any C-contiguous memory. row ids and bucket names are uint64, ends and rows int64.
 Bytes: TypeAlias = bytes | bytearray | memoryview | NDArray[Any]
 
-# kernels.h, storage/blocks.h and search/search.h explain these.
+# The C headers explain these.
 LANES: int
 PADDING: int
 MAX_WIDTH: int
@@ -21,6 +21,20 @@ BY_STOP_SCORE: int
 TABLE_BUCKETS: int
 TABLE_CHUNKS: int
 TABLE_BLOCKS: int
+BY_LISTING: int
+MAX_NESTING: int
+DATE_TYPE: int
+DATETIME_TYPE: int
+ORDERED_STRING_BYTES: int
+MAX_SEGMENT_ROWS: int
+ALL_OF: int
+ANY_OF: int
+EQUALS: int
+ABOVE: int
+AT_LEAST: int
+BELOW: int
+AT_MOST: int
+EXISTS: int
 
 class DamagedError(Exception): ...
 
@@ -35,6 +49,19 @@ class Answer(NamedTuple):
     reranked: int
     satisfied: bool  # the rule ended the search, and not a lack of filters or of budget
     exhausted: bool  # every filter was probed
+
+class BuiltSegment(NamedTuple):
+    data: bytes
+    rows: int  # how many of the row ids it took
+    weight: int
+    needs_codes: bool  # `sign_codes` must be appended to the data
+
+class Estimate(NamedTuple):
+    """What a condition is expected to match, deleted rows included."""
+
+    share: float
+    matches: float
+    uncoded: float  # those in segments without sign codes
 
 class Neighbours(NamedTuple):
     row_ids: bytes
@@ -70,6 +97,9 @@ class Rule:
         min_passes: int = 0,
         max_passes: int = 0,
         items: float = 1,
+        max_entries: int = ...,
+        radius: float = 0,
+        range_level: float = 0,
     ) -> Rule: ...
 
 def pack_tiles(codes: Bytes, width: int, /) -> bytes:
@@ -113,10 +143,66 @@ def pack_blocks(row_ids: Bytes, heads: Bytes, tails: Bytes, ends: Bytes, limit: 
 def unpack_blocks(blocks: list[Any], row_ids: Bytes, inside: bool, head: int, /) -> UnpackedRows:
     """The rows inside, or outside, the sorted `row_ids`."""
 
-def score_blocks(
-    blocks: list[Any], row_ids: Bytes, inside: bool, unit: Bytes, half: bool, checked: bool = False, /
-) -> Neighbours:
-    """The cosines of the rows inside, or outside, the sorted `row_ids`."""
+def scan_exactly(
+    groups: tuple[BlockGroup, ...],
+    row_ids: Bytes,
+    inside: bool,
+    queries: Bytes,
+    dim: int,
+    half: bool,
+    k: int,
+    floor: float,
+    /,
+) -> list[Neighbours]:
+    """Each query's k best among the rows inside, or outside, the sorted `row_ids`."""
+
+def is_plain(value: object, room: int, other_types: tuple[type, ...], /) -> bool:
+    """Whether the value is within the limits of metadata, and all of built-in or the other types."""
+
+def build_segment(
+    row_ids: Bytes,
+    metadata_blocks: list[Any],
+    paths: list[bytes],
+    only_paths: bool,
+    row_weight: int,
+    enough_weight: int,
+    with_codes: bool,
+) -> BuiltSegment:
+    """Indexes the first of the rows, until they weigh enough. The weight is the work, counted in bytes."""
+
+def sign_codes(rotation: Filters, row_ids: Bytes, record_blocks: list[Any], half: bool, /) -> bytes: ...
+
+class BlockGroup:
+    def __new__(cls, blocks: list[Any], stable_size: int, /) -> BlockGroup: ...
+
+class Segment:
+    """Either stored, with a number, or in memory, with data."""
+
+    def __new__(
+        cls,
+        first: int,
+        stop: int,
+        rows: int,
+        *,
+        number: int = 0,
+        size: int = 0,
+        page_size: int = 0,
+        stable_size: int = 0,
+        data: bytes = ...,
+    ) -> Segment: ...
+
+class PageFetcher(Protocol):
+    def page(self, segment: int, page: int, /) -> Bytes: ...
+
+class Selection:
+    def __new__(
+        cls, fetcher: PageFetcher, program: bytes, segments: tuple[Segment, ...], deleted_runs: list[Any], /
+    ) -> Selection: ...
+    def estimate(self) -> Estimate: ...
+    def count(self, fetcher: PageFetcher, /) -> int:
+        """Lists the live matches, as a search BY_LISTING requires."""
+
+    def row_ids(self, fetcher: PageFetcher, /) -> bytes: ...
 
 class Filters:
     def __new__(
@@ -162,6 +248,7 @@ class Filters:
         items: float,
         eta: int,
         k: int,
+        radius: float = 0,
         /,
     ) -> bytes:
         """For each query's k nearest, the level above which it is found. See required_levels.h."""
@@ -173,7 +260,7 @@ class BucketCache:
 class PointerCache:
     def __new__(cls, stable_size: int, /) -> PointerCache: ...
 
-class Fetcher(Protocol):
+class Fetcher(PageFetcher, Protocol):
     def bucket(self, name: int, /) -> list[Any]: ...
     def chunk(self, number: int, /) -> Bytes: ...
     def block(self, row_id: int, /) -> Bytes: ...
@@ -195,6 +282,8 @@ class Searcher:
         last_row_id: int,
         block_shift: int,
         deleted_runs: list[Any],
+        stable_log_end: int,
+        code_rotation: Filters,
     ) -> Searcher: ...
     def search(
         self,
@@ -203,7 +292,7 @@ class Searcher:
         k: int,
         floor: float,
         rule: Rule,
-        allowed: Bytes | None,
+        selection: Selection | None,
         first: bool = False,
         prefetch: Callable[[int, bytes], None] | None = None,
         /,

@@ -83,6 +83,18 @@ typedef struct {
     Span ahead; /* what will be scanned next */
 } CoarseScan;
 
+/* A query as the sign codes of a segment need it (metadata/sign_codes.h). A code's bound is
+   base − energy/2 + mul·(gain·<levels, bits> + gain_of_ones·<1, bits> + offset). */
+enum { QUERY_BITS = 4, SIGN_MUL = 0, SIGN_ENERGY = 4, SIGN_BITS = 8 };
+typedef struct {
+    uint64_t *planes; /* for each 64 dimensions, the QUERY_BITS bits of their levels */
+    float base, gain, gain_of_ones, offset;
+    float norm, step;
+} SignQuery;
+
+/* The exact scan multiplies so many rows with so many queries at once. */
+enum { PANEL_ROWS = 4, PANEL_QUERIES = 32 };
+
 typedef struct {
     const char *name;
     void (*rotate)(const Filters *, const float *unit, float *rotated, float *scratch);
@@ -96,6 +108,15 @@ typedef struct {
     size_t (*scan_signs)(const Page *, const CoarseScan *, size_t width, uint16_t *survivors);
     int32_t (*fine_dot)(const uint8_t *code, const int8_t *query, size_t width);
     float (*cosine)(const uint8_t *stored, bool half, const float *query, size_t dim);
+    void (*widen)(const uint8_t *halves, size_t dim, float *unit);
+    /* `panel` has each dimension's PANEL_QUERIES values side by side. */
+    void (*panel_products)(const uint8_t *const *rows, const float *panel, size_t dim, float *products);
+    void (*encode_signs)(const PreparedVector *, size_t width, uint8_t *code);
+    void (*prepare_signs)(const float *rotated, const uint8_t *mean, size_t width, SignQuery *,
+                          float *scratch);
+    void (*bound_signs)(const uint8_t *const *codes, size_t count, const SignQuery *, size_t width,
+                        float *bounds);
+    size_t (*count_bits)(const uint64_t *words, size_t count);
     uint32_t (*crc32c)(uint32_t crc, const uint8_t *data, size_t size);
 } Ops;
 
@@ -107,6 +128,11 @@ extern const Ops avx2_ops, avx512_ops;
 #endif
 
 /* Stored values may be unaligned. */
+INLINE uint16_t load_u16(const uint8_t *p) {
+    uint16_t v;
+    memcpy(&v, p, sizeof v);
+    return v;
+}
 INLINE uint32_t load_u32(const uint8_t *p) {
     uint32_t v;
     memcpy(&v, p, sizeof v);
@@ -162,6 +188,18 @@ INLINE bool contains(Sorted set, uint64_t value) {
     return at < set.count && set.values[at] == value;
 }
 
+/* A set that grows: sorted runs, merged by like size so that they stay few. */
+enum { MAX_RUNS = 64 };
+typedef struct {
+    size_t count;
+    Sorted runs[MAX_RUNS];
+} SortedRuns;
+
+/* Packs the lowest bit of each of eight bytes into one. */
+INLINE uint8_t gather_bits(uint64_t bytes) {
+    return (uint8_t)((bytes & 0x0101010101010101u) * 0x0102040810204080u >> 56);
+}
+
 INLINE size_t scatter(uint64_t key) { return (size_t)((key * 0x9E3779B97F4A7C15u) >> 32); }
 
 /* A growing array of bytes. */
@@ -172,5 +210,11 @@ typedef struct {
 
 /* Makes room for `size` more bytes and returns them, or NULL. */
 void *buffer_extend(Buffer *, size_t size);
+
+INLINE Status buffer_append(Buffer *buffer, const void *data, size_t size) {
+    void *slot = buffer_extend(buffer, size);
+    if (slot && size) memcpy(slot, data, size);
+    return slot ? OK : NO_MEMORY;
+}
 
 #endif

@@ -2,60 +2,62 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
-from streamlsf.arrays import Floats, UInt64s, joined
+from streamlsf.arrays import Floats, UInt64s, distinct, joined
 from streamlsf.kernels import native
 from streamlsf.search.view import View
 from streamlsf.storage import items
 from streamlsf.storage.lmdb.values import Txn
+from streamlsf.threads import in_threads
 
-
-class _TopK:
-    """The best k so far. Of equals, the earlier item wins."""
-
-    def __init__(self, k: int, floor: float) -> None:
-        self.k, self.floor, self.scored = k, np.float32(floor), 0
-        self._row_ids: list[UInt64s] = []
-        self._cosines: list[Floats] = [np.empty(0, np.float32)]
-        self._held = 0
-
-    def add(self, row_ids: UInt64s, cosines: Floats) -> None:
-        self.scored += len(row_ids)
-        if len(kept := np.flatnonzero(cosines >= self.floor)):
-            self._row_ids.append(row_ids[kept])
-            self._cosines.append(cosines[kept])
-            self._held += len(kept)
-            if self._held > 2 * self.k:
-                self.floor = self.best()[1][-1]
-
-    def best(self) -> tuple[UInt64s, Floats]:
-        row_ids, cosines = joined(self._row_ids), np.concatenate(self._cosines)
-        order = np.argsort(-cosines, kind="stable")[: self.k]
-        self._row_ids, self._cosines, self._held = [row_ids[order]], [cosines[order]], len(order)
-        return self._row_ids[0], self._cosines[0]
+_QUERY_BYTES = 2**19  # scored in one pass over the blocks, and small enough for the CPU's cache
 
 
 def scan(
-    txn: Txn, view: View, unit_vectors: Floats, k: int, floor: float, allowed: UInt64s | None
+    txn: Txn, view: View, unit_vectors: Floats, k: int, floor: float, allowed: UInt64s | None, threads: int
 ) -> list[native.Answer]:
-    """Each group of blocks is read and checked once, for all the queries."""
-    table, half = items.records(view.state), view.state.dtype == "float16"
-    groups = table.all_blocks(txn) if allowed is None else table.blocks_holding(txn, allowed)
-    chosen = view.deleted(txn) if allowed is None else allowed
-    top_k = [_TopK(k, floor) for _ in unit_vectors]
-    for blocks in groups:
-        for unit, best in zip(unit_vectors, top_k, strict=True):
-            checked = best is top_k[0]
-            row_ids, cosines = native.score_blocks(blocks, chosen, allowed is not None, unit, half, checked)
-            best.add(np.frombuffer(row_ids, np.uint64), np.frombuffer(cosines, np.float32))
-    return [_answer(txn, view, best) for best in top_k]
+    """Each thread takes a share of the blocks, so that even one query uses them all."""
+    state, groups = view.state, view.block_groups(txn).groups
+    chosen = view.deletions(txn).row_ids if allowed is None else allowed
+    shares = max(min(threads, len(groups)), 1)
+    parts = [
+        groups[start:stop] for start, stop in pairwise(len(groups) * i // shares for i in range(shares + 1))
+    ]
+    step, answers = max(_QUERY_BYTES // (4 * state.dim) // 64, 1) * 64, []
+    for start in range(0, len(unit_vectors), step):
+        request = (
+            chosen,
+            allowed is not None,
+            unit_vectors[start : start + step],
+            state.dim,
+            state.dtype == "float16",
+            k,
+            floor,
+        )
+        found = in_threads(lambda part: native.scan_exactly(part, *request), parts, shares)  # noqa: B023
+        best = [_best_of(each, k) for each in zip(*found, strict=True)]
+        answers += _with_ids(txn, view, best, state.count if allowed is None else len(allowed))
+    return answers
 
 
-def _answer(txn: Txn, view: View, top_k: _TopK) -> native.Answer:
-    row_ids, cosines = top_k.best()
-    rows = items.take_records(txn, view.state, np.sort(row_ids))
-    ids = rows.split_tails()
-    ranked = b"".join(ids[row] for row in rows.row_ids.searchsorted(row_ids).tolist())
-    work = 0, top_k.scored, top_k.scored
-    return native.Answer((row_ids.tobytes(), bytearray(cosines.tobytes()), ranked, *work, True, True))  # type: ignore
+def _best_of(parts: tuple[native.Neighbours, ...], k: int) -> tuple[UInt64s, Floats]:
+    """Of equals, the earlier item wins."""
+    row_ids = np.frombuffer(b"".join(part.row_ids for part in parts), np.uint64)
+    similarities = np.frombuffer(b"".join(part.similarities for part in parts), np.float32)
+    order = np.argsort(-similarities, kind="stable")[:k]
+    return row_ids[order], similarities[order]
+
+
+def _with_ids(txn: Txn, view: View, best: list[tuple[UInt64s, Floats]], scored: int) -> list[native.Answer]:
+    needed, ids = distinct(joined([row_ids for row_ids, _ in best])), []
+    for rows in items.records_in_parts(txn, view.state, needed):
+        ids += rows.split_tails()
+    answers = []
+    for row_ids, similarities in best:
+        ranked = b"".join(map(ids.__getitem__, needed.searchsorted(row_ids).tolist()))
+        fields = row_ids.tobytes(), bytearray(similarities), ranked, 0, scored, scored, True, True
+        answers.append(native.Answer(fields))  # type: ignore
+    return answers

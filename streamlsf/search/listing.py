@@ -1,23 +1,24 @@
-"""Reading items back: by id, or all in order."""
+"""Reading items back: by id, by row id, or all in order."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from streamlsf import inputs
-from streamlsf.arrays import distinct
+from streamlsf.arrays import UInt64s, distinct
 from streamlsf.kernels import native
+from streamlsf.metadata import unpack_many
 from streamlsf.results import Id, Item
 from streamlsf.search.view import View
 from streamlsf.storage import items
 from streamlsf.storage.blocks import Rows
+from streamlsf.storage.ids import key_of
 from streamlsf.storage.lmdb.values import Txn
 
-_PAGE_ROWS = 512
+PAGE_ROWS = 512
 
 
 def get(txn: Txn, view: View, ids: list[bytes]) -> list[Item | None]:
-    rows, row_ids = items.find_ids(txn, list(map(items.id_key, ids)))
+    rows, row_ids = view.id_table(txn).find(txn, list(map(key_of, ids)))
     records = items.take_records(txn, view.state, distinct(row_ids))
     stored_ids, found = records.split_tails(), _as_items(txn, view, records)
     result: list[Item | None] = [None] * len(ids)
@@ -29,20 +30,32 @@ def get(txn: Txn, view: View, ids: list[bytes]) -> list[Item | None]:
 
 
 def next_ids(txn: Txn, view: View, start: int, stop: int) -> tuple[list[Id], int | None]:
-    records, following = items.records(view.state).read(txn, start, 8 * _PAGE_ROWS, view.deleted(txn))
-    return inputs.decode_ids(records.tails, len(records))[
-        : np.count_nonzero(records.row_ids < stop)
-    ], following
+    records, following = items.records(view.state).read(
+        txn, start, 8 * PAGE_ROWS, view.deletions(txn).row_ids
+    )
+    return unpack_many(records.tails, len(records))[: np.count_nonzero(records.row_ids < stop)], following
 
 
 def next_items(txn: Txn, view: View, start: int, stop: int) -> tuple[list[Item], int | None]:
-    records, following = items.records(view.state).read(txn, start, _PAGE_ROWS, view.deleted(txn))
+    records, following = items.records(view.state).read(txn, start, PAGE_ROWS, view.deletions(txn).row_ids)
     return _as_items(txn, view, records)[: np.count_nonzero(records.row_ids < stop)], following
+
+
+def ids_of(txn: Txn, view: View, row_ids: UInt64s) -> list[Id]:
+    return unpack_many(items.take_records(txn, view.state, row_ids).tails, len(row_ids))
+
+
+def items_of(txn: Txn, view: View, row_ids: UInt64s) -> list[Item]:
+    return _as_items(txn, view, items.take_records(txn, view.state, row_ids))
+
+
+def contains(txn: Txn, view: View, encoded: bytes) -> bool:
+    return bool(view.id_table(txn).find(txn, [key_of(encoded)])[0])
 
 
 def _as_items(txn: Txn, view: View, records: Rows) -> list[Item]:
     ids, vectors = (
-        inputs.decode_ids(records.tails, len(records)),
+        unpack_many(records.tails, len(records)),
         items.as_vectors(view.state, records.heads).copy(),
     )
     return list(map(Item, ids, vectors, items.take_metadata(txn, records.row_ids)))

@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import math
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamlsf import inputs, limits
-from streamlsf.arrays import Floats, UInt64s
+from streamlsf import limits
+from streamlsf.arrays import Floats
 from streamlsf.conditions import parsing
 from streamlsf.errors import InvalidInputError
 from streamlsf.kernels import native
+from streamlsf.metadata import unpack_many
 from streamlsf.results import Hits, SearchStats
-from streamlsf.search import exact, stopping
-from streamlsf.search.subsets import SubsetFetcher, subset_for
-from streamlsf.search.view import View, matching
+from streamlsf.search import exact, matching, stopping
+from streamlsf.search.stopping import NO_FLOOR
+from streamlsf.search.view import View
 from streamlsf.storage import items
 from streamlsf.storage.buckets import Fetcher
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.prefetch import Prefetcher
+from streamlsf.storage.segments import PageFetcher
+from streamlsf.threads import in_threads
 
-NO_FLOOR = -math.inf
 _QUERIES_PER_TASK = 32
-_ENTRIES_PER_FETCH = 256  # scanned in about the time that one scattered vector takes to score
+# What going through a condition's matches costs, in entries of a bucket that take as long to scan.
+_CODED_MATCH, _UNCODED_MATCH, _RERANKING = 1.0, 64, 20_000
+_PROBED_PER_ROOT = 20  # a usual search scans about so many entries, times the root of the number of items
+_SCANNED_PER_LOOK_UP = 4  # vectors that an exact scan passes in the time of finding one
 
 
 class Request(NamedTuple):
@@ -41,88 +44,110 @@ class Request(NamedTuple):
 def search(
     txn: Txn, view: View, unit_vectors: bytes | Floats, request: Request, threads: int = 1
 ) -> list[Hits]:
-    allowed = None if request.where is None else matching(txn, view, request.where)
-    answers = _probe(txn, view, unit_vectors, request, allowed, threads)
-    if answers is None or None in answers:
-        rows = np.frombuffer(unit_vectors, np.float32).reshape(-1, view.state.dim)
-        answers = answers or [None] * len(rows)
-        open_rows = [row for row, answer in enumerate(answers) if answer is None]
-        scanned = exact.scan(txn, view, rows[open_rows], request.k, request.floor, allowed)
-        for row, answer in zip(open_rows, scanned, strict=True):
-            answers[row] = answer
-    return [_hits(txn, answer, request.metadata) for answer in answers]
+    return [
+        _hits(txn, answer, request.metadata) for answer in find(txn, view, unit_vectors, request, threads)
+    ]
 
 
-def _probe(
-    txn: Txn,
-    view: View,
-    unit_vectors: bytes | Floats,
-    request: Request,
-    allowed: UInt64s | None,
-    threads: int,
-) -> list[Any] | None:
-    """An answer for each query, or None, for one or for all, where only a full scan will do."""
-    k, recall, threshold, floor, chosen, _, first = request
-    if threshold is None and recall == 1:
-        return None
-    prober, plan = view.prober(txn), view.state.serving.plan
-    searcher, covers_all = prober.searcher, plan.min_passes >= plan.eta
-    fetcher: native.Fetcher = Fetcher(txn, prober.buckets)
-    prefetch: Prefetcher | None = prober.prefetcher
-    if threshold is not None:
-        rule = stopping.by_threshold(threshold)
-    elif chosen is None or allowed is None:
-        rule = _rule(view, request, None)
-    elif subset := subset_for(
-        txn, view, chosen.key, allowed, 1 if isinstance(unit_vectors, bytes) else len(unit_vectors)
-    ):
-        searcher, fetcher, covers_all = subset.searcher(prober), SubsetFetcher(subset, fetcher), True
-        rule, prefetch = stopping.every_bucket(recall), None
-    elif len(allowed) * _ENTRIES_PER_FETCH < view.state.count * 2 or len(allowed) <= k:
-        return None
-    else:
-        rule = _rule(view, request, len(allowed))
-
-    if threads == 1 or len(unit_vectors) <= _QUERIES_PER_TASK:
-        answers = searcher.search(fetcher, unit_vectors, k, floor, rule, allowed, first, prefetch)
-    else:
-        shared = _SharedFetcher(fetcher)
-        tasks = [
-            unit_vectors[start : start + _QUERIES_PER_TASK]
-            for start in range(0, len(unit_vectors), _QUERIES_PER_TASK)
+def find(
+    txn: Txn, view: View, unit_vectors: bytes | Floats, request: Request, threads: int = 1
+) -> list[native.Answer]:
+    selection = None if request.where is None else matching.select(txn, view, request.where)
+    if rule := _probing_rule(view, request, selection):
+        answers = _run(txn, view, unit_vectors, request, rule, selection, threads)
+        open_rows = [
+            row
+            for row, answer in enumerate(answers)
+            if not (answer.satisfied or _is_complete(view, request, answer))
         ]
-        answers = _in_threads(
-            lambda task: searcher.search(shared, task, k, floor, rule, allowed, False, prefetch),
-            tasks,
-            threads,
-        )
-    settled: list[native.Answer | None] = list(answers)
-    for row, answer in enumerate(answers):
-        if answer.satisfied or (answer.exhausted and (covers_all or threshold is not None)):
-            continue
-        if threshold is not None:
-            raise InvalidInputError(
-                f"query_threshold={threshold:g} selects more than {limits.MAX_PROBES:,} buckets; raise it"
-            )
-        settled[row] = None
-    return settled
+        if open_rows:
+            queries = np.frombuffer(unit_vectors, np.float32).reshape(-1, view.state.dim)[open_rows]
+            for row, answer in zip(
+                open_rows, _scan(txn, view, queries, request, selection, threads), strict=True
+            ):
+                answers[row] = answer
+    else:
+        answers = _scan(txn, view, unit_vectors, request, selection, threads)
+    return answers
 
 
-def _rule(view: View, request: Request, matches: int | None) -> native.Rule:
-    key = request.recall, request.k if request.floor == NO_FLOOR else None, matches
-    if (rule := view.rules.get(key)) is None:
+def _probing_rule(view: View, request: Request, selection: native.Selection | None) -> native.Rule | None:
+    """None where probing cannot reach the recall, or is likely to cost more than a scan."""
+    k, recall, threshold, floor = request[:4]
+    if threshold is not None:
+        return stopping.by_threshold(threshold)
+    if recall == 1:
+        return None
+    if selection is not None:
+        share, matches, uncoded = selection.estimate()
+        scan_cost = matches * _CODED_MATCH + uncoded * _UNCODED_MATCH
+        # The k best of a tenth of the items lie as far away as the 10·k best of them all.
+        depth = (k if floor == NO_FLOOR else 10) / max(share, 1e-9)
+        if scan_cost <= _PROBED_PER_ROOT * math.sqrt(view.state.count * depth / 10) - _RERANKING * share:
+            return None
+        return stopping.for_recall(view.state, recall, k, floor, share, int(scan_cost + _RERANKING))
+    if (rule := view.rules.get(key := (recall, k, floor))) is None:
         if len(view.rules) > 256:
             view.rules = {}
         rule = view.rules[key] = stopping.for_recall(view.state, *key)
     return rule
 
 
-def _in_threads(run: Any, tasks: list[Any], threads: int) -> list[Any]:
-    pool = ThreadPoolExecutor(threads, "streamlsf-search")
-    try:
-        return [answer for answers in pool.map(run, tasks) for answer in answers]
-    finally:
-        pool.shutdown(cancel_futures=True)  # waits: no worker may outlive the transaction
+def _is_complete(view: View, request: Request, answer: native.Answer) -> bool:
+    """For a search that its rule did not end."""
+    if request.threshold is not None and not answer.exhausted:
+        raise InvalidInputError(
+            f"query_threshold={request.threshold:g} selects more than {limits.MAX_PROBES:,} buckets; raise it"
+        )
+    plan = view.state.serving.plan
+    return answer.exhausted and (plan.min_passes >= plan.eta or request.threshold is not None)
+
+
+def _scan(
+    txn: Txn,
+    view: View,
+    unit_vectors: bytes | Floats,
+    request: Request,
+    selection: native.Selection | None,
+    threads: int,
+) -> list[native.Answer]:
+    """Goes through all items, or all matches."""
+    allowed = None
+    if selection is not None:
+        matches = selection.count(PageFetcher(txn))
+        scored = matches if request.recall == 1 else min(selection.estimate().uncoded, matches)
+        if scored * _SCANNED_PER_LOOK_UP <= view.state.count:
+            return _run(
+                txn, view, unit_vectors, request, stopping.by_listing(request.recall), selection, threads
+            )
+        allowed = matching.row_ids_in(txn, selection)
+    queries = np.frombuffer(unit_vectors, np.float32).reshape(-1, view.state.dim)
+    return exact.scan(txn, view, queries, request.k, request.floor, allowed, threads)
+
+
+def _run(
+    txn: Txn,
+    view: View,
+    unit_vectors: bytes | Floats,
+    request: Request,
+    rule: native.Rule,
+    selection: native.Selection | None,
+    threads: int,
+) -> list[native.Answer]:
+    prober = view.prober(txn)
+    fetcher, arguments = (
+        Fetcher(txn, prober.buckets),
+        (request.k, request.floor, rule, selection, request.first, prober.prefetcher),
+    )
+    if threads == 1 or len(unit_vectors) <= _QUERIES_PER_TASK:
+        return prober.searcher.search(fetcher, unit_vectors, *arguments)
+    shared = _SharedFetcher(fetcher)
+    tasks = [
+        unit_vectors[start : start + _QUERIES_PER_TASK]
+        for start in range(0, len(unit_vectors), _QUERIES_PER_TASK)
+    ]
+    parts = in_threads(lambda task: prober.searcher.search(shared, task, *arguments), tasks, threads)
+    return [answer for answers in parts for answer in answers]
 
 
 class _SharedFetcher:
@@ -143,11 +168,15 @@ class _SharedFetcher:
         with self._lock:
             return self._fetcher.block(row_id)
 
+    def page(self, segment: int, page: int, /) -> Any:
+        with self._lock:
+            return self._fetcher.page(segment, page)
+
 
 def _hits(txn: Txn, answer: native.Answer, with_metadata: bool) -> Hits:
     metadata = items.take_metadata(txn, np.frombuffer(answer.row_ids, np.uint64)) if with_metadata else None
     return Hits(
-        inputs.decode_ids(answer.ids, len(answer.row_ids) // 8),
+        unpack_many(answer.ids, len(answer.row_ids) // 8),
         np.frombuffer(answer.similarities, np.float32),
         metadata,
         SearchStats(answer.buckets, answer.entries, answer.reranked),

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 
 from streamlsf.arrays import UInt64s
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.kernels import native
 from streamlsf.search import sorted_runs
-from streamlsf.storage import items
+from streamlsf.storage import items, segments
 from streamlsf.storage.buckets import Buckets
-from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.prefetch import Prefetcher
-from streamlsf.storage.state import State
+from streamlsf.storage.prefetch import Prefetcher, prefetch_rows
+from streamlsf.storage.state import Committed, State
 
 _BUCKET_CACHE_NAMES = 2**17
 _BUCKET_CACHE_BYTES = 16 * 2**20
@@ -28,9 +28,17 @@ class Prober:
     """
 
     def __init__(
-        self, txn: Txn, state: State, matrix: FilterMatrix, environment: Environment, earlier: Prober | None
+        self,
+        txn: Txn,
+        state: State,
+        committed: Committed,
+        matrix: FilterMatrix,
+        deleted_runs: list[UInt64s],
+        folder: Path,
+        stable_size: int,
+        earlier: Prober | None,
     ) -> None:
-        self._state, serving, stable_size = state, state.serving, environment.page_bytes // 2
+        self._state, serving = state, state.serving
         same_records = earlier and earlier._state.records_epoch == state.records_epoch
         self._records: native.PointerCache = (
             earlier._records if earlier and same_records else native.PointerCache(stable_size)
@@ -38,7 +46,7 @@ class Prober:
         if earlier and earlier._state.serving.number != serving.number:
             earlier = None
         self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving.number, state.dim)
-        self.prefetcher = Prefetcher(environment.path, self.buckets)
+        self.prefetcher = Prefetcher(folder, self.buckets)
 
         if (
             earlier
@@ -52,46 +60,39 @@ class Prober:
                 names, _BUCKET_CACHE_BYTES, stable_size, self.buckets.width
             )
 
-        self._follow_log(txn, earlier if earlier and earlier._log_leads_to(state) else None, stable_size)
-        self.searcher = self.searcher_on(matrix, serving.plan.eta, self.bucket_cache, logged=True)
-        native.look_at_disk()  # so that the first query after opening knows
-
-    def searcher_on(
-        self, matrix: FilterMatrix, eta: int, pages: native.BucketCache, *, logged: bool
-    ) -> native.Searcher:
-        state = self._state
+        self._follow_log(
+            txn, folder, earlier if earlier and earlier._log_leads_to(state) else None, stable_size
+        )
         rows_per_block = items.records(state).block_bytes // (state.vector_bytes + 32)
-        return native.Searcher(
+        self.searcher = native.Searcher(
             filters=matrix.kernel,
-            eta=eta,
-            bucket_cache=pages,
+            eta=serving.plan.eta,
+            bucket_cache=self.bucket_cache,
             log_pointers=self._chunks,
-            log_runs=self._log if logged else [],
+            log_runs=self._log,
             log_start=state.serving.log_start,
             log_end=state.serving.log_end,
             chunk_rows=self.buckets.log_entries.chunk_rows,
             record_pointers=self._records,
             half=state.dtype == "float16",
-            last_row_id=max(state.next_row_id - 1, 0),
+            last_row_id=max(committed.next_row_id - 1, 0),
             block_shift=max(rows_per_block.bit_length() - 1, 0),
-            deleted_runs=self._deleted,
+            deleted_runs=deleted_runs,
+            stable_log_end=committed.log_end,
+            code_rotation=segments.code_rotation(state.dim, state.rotation_seed),
         )
+        native.look_at_disk()  # so that the first query after opening knows
 
     def _log_leads_to(self, state: State) -> bool:
         mine, theirs = self._state.serving, state.serving
-        same_start = (mine.log_start, mine.deletes_merged) == (theirs.log_start, theirs.deletes_merged)
-        return same_start and self._state.changes <= state.changes
+        return mine.log_start == theirs.log_start and mine.log_end <= theirs.log_end
 
-    def _follow_log(self, txn: Txn, earlier: Prober | None, stable_size: int) -> None:
+    def _follow_log(self, txn: Txn, folder: Path, earlier: Prober | None, stable_size: int) -> None:
         serving = self._state.serving
         self._chunks: native.PointerCache = earlier._chunks if earlier else native.PointerCache(stable_size)
         start = earlier._state.serving.log_end if earlier else serving.log_start
-        self.prefetcher.rows_of(self.buckets.log_buckets, start, serving.log_end)
+        prefetch_rows(folder, self.buckets.log_buckets, start, serving.log_end)
         names = self.buckets.log_buckets.read_values(txn, start, serving.log_end)
         self._log: list[sorted_runs.LogRun] = sorted_runs.with_entries(
             earlier._log if earlier else [], names, start
         )
-        start = earlier._state.deleted_end if earlier else serving.deletes_merged
-        self.prefetcher.rows_of(items.DELETED, start, self._state.deleted_end)
-        deleted = items.DELETED.read_values(txn, start, self._state.deleted_end)
-        self._deleted: list[UInt64s] = sorted_runs.with_deletes(earlier._deleted if earlier else [], deleted)

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from streamlsf.arrays import Offsets, UInt64s, joined, lengths, narrowed
+from streamlsf.arrays import NO_ROW_IDS, Offsets, UInt64s, joined, lengths, narrowed, runs_to_keep
+from streamlsf.storage import items
+from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.prefetch import prefetch_rows
+from streamlsf.storage.state import State
 
 
 class LogRun(NamedTuple):
@@ -22,7 +27,7 @@ def with_entries(runs: list[LogRun], names: UInt64s, start: int) -> list[LogRun]
     """`names` are the buckets of the log's entries from position `start` on."""
     if not len(names):
         return runs
-    kept = _too_long_to_merge([len(run.positions) for run in runs], len(names))
+    kept = runs_to_keep([len(run.positions) for run in runs], len(names))
     new = np.arange(start, start + len(names), dtype=np.uint64)
     positions = joined([*(run.positions for run in runs[kept:]), new])
     keys = narrowed(joined([*(np.repeat(run.buckets, lengths(run.ends)) for run in runs[kept:]), names]))
@@ -33,16 +38,30 @@ def with_entries(runs: list[LogRun], names: UInt64s, start: int) -> list[LogRun]
     return [*runs[:kept], LogRun(keys[ends - 1].astype(np.uint64), ends, positions[order])]
 
 
+class Deletions:
+    """The row ids that are deleted, and not yet vacuumed."""
+
+    def __init__(self, txn: Txn, state: State, folder: Path, earlier: Deletions | None) -> None:
+        self._start, self._end = state.deleted_start, state.deleted_end
+        if earlier and (earlier._start != self._start or earlier._end > self._end):
+            earlier = None
+        self.runs: list[UInt64s] = earlier.runs if earlier else []
+        if (start := earlier._end if earlier else self._start) < self._end:
+            prefetch_rows(folder, items.DELETED, start, self._end)
+            self.runs = with_deletes(self.runs, items.DELETED.read_values(txn, start, self._end))
+
+    def starting_at(self, row_id: int) -> UInt64s:
+        if not self.runs:
+            return NO_ROW_IDS
+        return np.sort(
+            joined([run[run.searchsorted(np.uint64(row_id)) :] for run in self.runs]), kind="stable"
+        )
+
+    @functools.cached_property
+    def row_ids(self) -> UInt64s:
+        return self.starting_at(0)
+
+
 def with_deletes(runs: list[UInt64s], row_ids: UInt64s) -> list[UInt64s]:
-    if not len(row_ids):
-        return runs
-    kept = _too_long_to_merge([len(run) for run in runs], len(row_ids))
+    kept = runs_to_keep([len(run) for run in runs], len(row_ids))
     return [*runs[:kept], np.sort(joined([*runs[kept:], row_ids]))]
-
-
-def _too_long_to_merge(sizes: Sequence[int], added: int) -> int:
-    kept = len(sizes)
-    while kept and sizes[kept - 1] <= 2 * added:
-        kept -= 1
-        added += sizes[kept]
-    return kept

@@ -1,23 +1,48 @@
-"""A generation's stored calibration: the stop level that reaches each recall target, for a few k."""
+"""A generation's stored calibration: the stop level that reaches each recall target, for a few k or radii."""
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamlsf.arrays import Floats
+
 KS = (1, 10, 100)
 TARGETS = 1 - np.geomspace(1, 1e-4, 120)
+_LOG_MISSES = -np.log(1 - TARGETS)
+_LEAST_SLOPE = 0.2  # of a level, against the logarithm of the misses
 
 
+@functools.lru_cache(maxsize=256)
 def level_for(curves: bytes, recall: float, k: float) -> float:
-    """Infinite, so that everything is probed, where the calibration cannot vouch for the recall."""
-    if not curves or recall > TARGETS[-1]:
+    """Infinite, so that everything is probed, where there is no calibration."""
+    if not curves:
         return math.inf
-    table = np.frombuffer(curves, np.float32).reshape(len(KS), -1)
-    levels = [_between(recall, TARGETS, row) for row in table]
+    levels = [_level_in(row, recall) for row in np.frombuffer(curves, np.float32).reshape(len(KS), -1)]
     return _between(math.log(min(k, KS[-1])), np.log(KS), np.array(levels))
+
+
+@functools.lru_cache(maxsize=256)
+def range_level_for(curves: bytes, recall: float, radius: float) -> float | None:
+    """Each row of the table is a radius and its levels. None for a radius beyond them."""
+    table = np.frombuffer(curves, np.float32).reshape(-1, 1 + len(TARGETS))
+    if not len(table) or radius > table[-1, 0]:
+        return None
+    return _between(radius, table[:, 0], np.array([_level_in(row[1:], recall) for row in table]))
+
+
+def _level_in(curve: Floats, recall: float) -> float:
+    """A curve's end rests on a handful of misses, and rises steeply to be safe. It is extrapolated."""
+    wanted, stretch = -math.log(1 - recall), len(TARGETS) // 8
+    measured = _between(wanted, _LOG_MISSES, curve) if wanted <= _LOG_MISSES[-1] else math.inf
+    last = int(np.isfinite(curve).sum()) - 1 - stretch
+    if last < stretch or wanted <= _LOG_MISSES[last]:
+        return measured
+    slope = (curve[last] - curve[last - stretch]) / _LOG_MISSES[stretch]
+    return min(float(curve[last] + max(slope, _LEAST_SLOPE) * (wanted - _LOG_MISSES[last])), measured)
 
 
 def _between(x: float, xs: NDArray[np.floating], ys: NDArray[np.floating]) -> float:

@@ -1,71 +1,123 @@
-"""One committed state, decoded once and shared by all reads of that commit."""
+"""One state of the index, and what reads of it need to have in memory."""
 
 from __future__ import annotations
 
-from streamlsf.arrays import UInt64s, without
-from streamlsf.conditions.parsing import Condition
+import copy
+import dataclasses
+from dataclasses import dataclass
+
+from streamlsf.conditions.segment_set import MemorySegments, StoredSegments
 from streamlsf.kernels import native
+from streamlsf.search.block_groups import BlockGroups
 from streamlsf.search.probing import Prober
-from streamlsf.storage import filter_file, items
+from streamlsf.search.sorted_runs import Deletions
+from streamlsf.storage import filter_file
+from streamlsf.storage.ids import IdTable
 from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.state import State
+from streamlsf.storage.state import Committed, State
 from streamlsf.storage.state_record import load_state
 
-_REMEMBERED_ROW_IDS = 2**21
+
+@dataclass(slots=True)
+class _Parts:
+    """Each is made when it is first needed, from the latest one of its kind, and never changes after that."""
+
+    deletions: Deletions | None = None
+    prober: Prober | None = None
+    id_table: IdTable | None = None
+    stored_segments: StoredSegments | None = None
+    memory_segments: MemorySegments | None = None
+    block_groups: BlockGroups | None = None
 
 
 class _Latest:
-    view: View | None = None
-    prober: Prober | None = None
+    def __init__(self) -> None:
+        self.view: View | None = None
+        self.parts = _Parts()
 
 
 class View:
-    def __init__(self, environment: Environment, state: State, commit: int | None) -> None:
-        """Without a commit, the view is of a transaction's own writes, and shares nothing."""
-        self.environment, self.state, self.commit = environment, state, commit
+    """All reads of one commit share one. A transaction's view of its own writes has no commit."""
+
+    def __init__(
+        self, environment: Environment, state: State, commit: int | None, committed: Committed, latest: _Parts
+    ) -> None:
+        self.environment, self.state, self.commit, self.committed = environment, state, commit, committed
         self.matrix = filter_file.matrix_of(
             environment, state.serving
         )  # now: a writer may soon remove the file
-        self.rules: dict[tuple[float, int | None, int | None], native.Rule] = {}
-        self.matches: dict[bytes, UInt64s] = {}
-        self._prober: Prober | None = None
-        self._deleted: UInt64s | None = None
+        self.rules: dict[tuple[float, int, float], native.Rule] = {}
+        self._own, self._latest = _Parts(), latest
+        # LMDB gives a value of this size pages of its own, where it stays until it is rewritten.
+        self._stable_size = environment.page_bytes // 2
+
+    def after_writing(self, state: State) -> View:
+        """The view of the transaction that began with this one. What it learns is not shared."""
+        latest = self._latest if self.commit is None else copy.copy(self._latest)
+        frozen = dataclasses.replace(state, serving=copy.copy(state.serving))
+        return View(self.environment, frozen, None, self.committed, latest)
+
+    def deletions(self, txn: Txn) -> Deletions:
+        if (part := self._own.deletions) is None:
+            part = Deletions(txn, self.state, self.environment.path, self._latest.deletions)
+            self._own.deletions = self._latest.deletions = part
+        return part
 
     def prober(self, txn: Txn) -> Prober:
-        if self._prober is None:
-            latest = _Latest() if self.commit is None else self.environment.cache.of(_Latest)
-            self._prober = latest.prober = Prober(
-                txn, self.state, self.matrix, self.environment, latest.prober
+        if (part := self._own.prober) is None:
+            deleted, earlier = self.deletions(txn).runs, self._latest.prober
+            part = Prober(
+                txn,
+                self.state,
+                self.committed,
+                self.matrix,
+                deleted,
+                self.environment.path,
+                self._stable_size,
+                earlier,
             )
-        return self._prober
+            self._own.prober = self._latest.prober = part
+        return part
 
-    def deleted(self, txn: Txn) -> UInt64s:
-        if self._deleted is None:
-            self._deleted = items.deleted_row_ids(txn, self.state)
-        return self._deleted
+    def id_table(self, txn: Txn) -> IdTable:
+        if (part := self._own.id_table) is None:
+            part = self._own.id_table = self._latest.id_table = IdTable(
+                txn, self.state, self._latest.id_table
+            )
+        return part
+
+    def block_groups(self, txn: Txn) -> BlockGroups:
+        if (part := self._own.block_groups) is None:
+            part = BlockGroups(txn, self.state, self.committed, self._stable_size, self._latest.block_groups)
+            self._own.block_groups = self._latest.block_groups = part
+        return part
+
+    def segments(self, txn: Txn, fields: set[str]) -> tuple[native.Segment, ...]:
+        """They cover every row, with these fields at least."""
+        own, latest, state = self._own, self._latest, self.state
+        if (stored := own.stored_segments) is None:
+            stored = StoredSegments(txn, state, self.committed, self._stable_size, latest.stored_segments)
+            own.stored_segments = latest.stored_segments = stored
+        if state.indexed_rows == state.next_row_id:
+            return stored.segments
+        if (recent := own.memory_segments) is None or not fields <= recent.fields:
+            recent = MemorySegments(
+                txn, state, fields, self.deletions(txn).starting_at, latest.memory_segments
+            )
+            own.memory_segments = latest.memory_segments = recent
+        return stored.segments + recent.segments
 
 
 def view_at(environment: Environment, txn: Txn, commit: int) -> View:
     latest = environment.cache.of(_Latest)
     view = latest.view
     if view is None or view.commit != commit:
-        view = latest.view = View(environment, load_state(txn), commit)
+        state = load_state(txn)
+        view = latest.view = View(environment, state, commit, state.committed(), latest.parts)
     return view
 
 
 def view_of(session: Session) -> View:
     txn = session.txn
     return view_at(session.environment, txn, txn.id())
-
-
-def matching(txn: Txn, view: View, where: Condition) -> UInt64s:
-    """The sorted row ids of the live items that match."""
-    if (row_ids := view.matches.get(where.key)) is None:
-        row_ids, negated = where.test(txn)
-        if negated:
-            row_ids = without(items.live_row_ids(txn, view.state), row_ids)
-        if len(view.matches) >= 256 or sum(map(len, list(view.matches.values()))) > _REMEMBERED_ROW_IDS:
-            view.matches = {}
-        view.matches[where.key] = row_ids
-    return row_ids

@@ -5,6 +5,7 @@ One LMDB value per row would waste a quarter to a half of each page at common di
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -76,8 +77,9 @@ class BlockTable:
 
     def take(self, txn: Txn, row_ids: UInt64s) -> Rows:
         """The rows that exist among the sorted row ids."""
-        blocks = [block for group in self.blocks_holding(txn, row_ids) for block in group]
-        return self.unpack(blocks, row_ids, inside=True)
+        return self.unpack(
+            [block for _, block in self._seek_each(txn, row_ids.tolist())], row_ids, inside=True
+        )
 
     def read(self, txn: Txn, start: int, most: int, skipped: UInt64s) -> tuple[Rows, int | None]:
         """About `most` rows from `start` on, and where to go on from, if anywhere."""
@@ -95,17 +97,40 @@ class BlockTable:
         return self.unpack(blocks, skipped, inside=False), following
 
     def read_all(self, txn: Txn, skipped: UInt64s) -> Iterator[Rows]:
-        for group in self.all_blocks(txn):
+        for _, group in self.groups(txn):
             yield self.unpack(group, skipped, inside=False)
 
     def row_ids(self, txn: Txn) -> UInt64s:
         return joined([_row_ids_of(block) for _, block in walk(txn, self.prefix)])
 
-    def all_blocks(self, txn: Txn) -> Iterator[list[memoryview]]:
-        return _grouped(block for _, block in walk(txn, self.prefix))
+    def groups(self, txn: Txn, start: int = 0) -> Iterator[tuple[int, list[memoryview]]]:
+        """The blocks from `start` on, a few megabytes at a time, with the row id that follows them."""
+        group, size, key = [], 0, b""
+        for key, block in walk(txn, self.prefix, start.to_bytes(8)):
+            group.append(block)
+            if (size := size + len(block)) >= _GROUP_BYTES:
+                yield int.from_bytes(key[-8:]) + 1, group
+                group, size = [], 0
+        if group:
+            yield int.from_bytes(key[-8:]) + 1, group
 
-    def blocks_holding(self, txn: Txn, row_ids: UInt64s) -> Iterator[list[memoryview]]:
-        return _grouped(block for _, block in self._seek_each(txn, row_ids.tolist()))
+    def blocks_between(
+        self, txn: Txn, start: int, stop: int, most_bytes: float = math.inf
+    ) -> tuple[list[memoryview], int]:
+        """The blocks that hold these row ids, as far as they fit the bytes, and how far that is."""
+        blocks = []
+        for key, block in walk(txn, self.prefix, start.to_bytes(8)):
+            blocks.append(block)
+            following, most_bytes = int.from_bytes(key[-8:]) + 1, most_bytes - len(block)
+            if following >= stop or most_bytes <= 0:
+                return blocks, min(following, stop)
+        return blocks, stop
+
+    def drop_below(self, txn: Txn, stop: int) -> None:
+        """Deletes the blocks that end before `stop`."""
+        cursor = txn.cursor()
+        while cursor.set_range(self.prefix) and bytes(cursor.key()) < self._key(stop):
+            cursor.delete()
 
     def purge(self, txn: Txn, deleted: UInt64s, start: int, stop: int, byte_budget: float) -> int:
         """Rewrites the blocks that hold deleted row ids from start to stop, and returns how far it came."""
@@ -162,14 +187,3 @@ class BlockTable:
 
 def _row_ids_of(block: memoryview) -> UInt64s:
     return np.frombuffer(native.block_row_ids(block), np.uint64)
-
-
-def _grouped(blocks: Iterator[memoryview]) -> Iterator[list[memoryview]]:
-    group, size = [], 0
-    for block in blocks:
-        group.append(block)
-        if (size := size + len(block)) >= _GROUP_BYTES:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group

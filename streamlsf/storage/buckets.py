@@ -12,6 +12,7 @@ from streamlsf.kernels import native
 from streamlsf.storage import keys
 from streamlsf.storage.chunked_log import ChunkedLog
 from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, walk
+from streamlsf.storage.segments import PageFetcher
 from streamlsf.storage.state import Generation
 
 
@@ -95,10 +96,10 @@ class Buckets:
         return 0, []
 
 
-class Fetcher:
+class Fetcher(PageFetcher):
     """What the kernel asks for during a query."""
 
-    __slots__ = ("_buckets", "_txn")
+    __slots__ = ("_buckets",)
 
     def __init__(self, txn: Txn, buckets: Buckets) -> None:
         self._txn, self._buckets = txn, buckets

@@ -18,7 +18,7 @@ from streamlsf.errors import (
     StorageError,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MARKER = "streamlsf-format"
 DATA_FILE = "data.mdb"
 LOCK_FILE = "lock.mdb"
@@ -130,11 +130,23 @@ def _check_version(folder: Path) -> None:
         found = re.fullmatch(rb"streamlsf format (\d+)\s*", file.read(64))
     if not found:
         raise CorruptIndexError(f"{folder / MARKER} is damaged; restore it from a backup")
-    if int(found[1]) != FORMAT_VERSION:
+    if not 1 <= int(found[1]) <= FORMAT_VERSION:
         raise FormatVersionError(
-            f"{folder} has format {int(found[1])} and this release reads format {FORMAT_VERSION}; "
+            f"{folder} has format {int(found[1])} and this release reads up to format {FORMAT_VERSION}; "
             "upgrade streamlsf"
         )
+
+
+def _write_marker(path: Path, mode: str, version: int) -> None:
+    with path.open(mode) as file:
+        file.write(b"streamlsf format %d\n" % version)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def mark_format(folder: Path, version: int) -> None:
+    """In place, since openers lock this very file. Just one byte changes, so no crash can tear it."""
+    _write_marker(folder / MARKER, "r+b", version)
 
 
 def _make_folders(folder: Path) -> None:
@@ -156,15 +168,12 @@ def _remove_own_files(folder: Path) -> None:
             (folder / name).unlink()
 
 
-def _create(folder: Path, fill: Callable[[], None]) -> None:
+def _create(folder: Path, fill: Callable[[], None], version: int) -> None:
     """The marker comes first as unfinished, and takes its name once all else is on disk."""
     unfinished = folder / (MARKER + UNFINISHED)
     try:
         _remove_own_files(folder)
-        with unfinished.open("wb") as file:
-            file.write(b"streamlsf format %d\n" % FORMAT_VERSION)
-            file.flush()
-            os.fsync(file.fileno())
+        _write_marker(unfinished, "wb", version)
         sync_folder(folder)
         _sync_parent(folder)  # whoever made the folder may not have
         fill()
@@ -178,7 +187,9 @@ def _create(folder: Path, fill: Callable[[], None]) -> None:
     sync_folder(folder)
 
 
-def claim(folder: Path, fill: Callable[[], None] | None) -> tuple[FolderLock, bool]:
+def claim(
+    folder: Path, fill: Callable[[], None] | None, version: int = FORMAT_VERSION
+) -> tuple[FolderLock, bool]:
     """Takes the shared lock on an index. With `fill`, creates a missing one, and says if it did."""
     if fill:
         try:
@@ -198,7 +209,7 @@ def claim(folder: Path, fill: Callable[[], None] | None) -> tuple[FolderLock, bo
             if not lock.try_exclusive():
                 time.sleep(0.001 + os.urandom(1)[0] / 25_000)  # another creator is racing us
             elif not holds_index(folder):
-                _create(folder, fill)
+                _create(folder, fill, version)
                 lock.share()
                 return lock, True
     except BaseException:

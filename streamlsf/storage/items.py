@@ -1,4 +1,4 @@
-"""The items themselves: ids, vectors, metadata, and the list of deleted row ids.
+"""The items themselves: their records, their metadata, and the list of deleted row ids.
 
 An item's row id is never used again. A delete only appends it to that list, which hides the item
 until a merge has removed its entries and a vacuum its rows.
@@ -7,14 +7,13 @@ until a merge has removed its entries and a vacuum its rows.
 from __future__ import annotations
 
 import functools
-import hashlib
 from collections.abc import Iterator
 
-import msgpack
 import numpy as np
 
 from streamlsf.arrays import Floats, UInt64s, without
 from streamlsf.kernels import native
+from streamlsf.metadata import unpack_many
 from streamlsf.results import Metadata
 from streamlsf.storage import keys
 from streamlsf.storage.blocks import BlockTable, Rows
@@ -25,10 +24,7 @@ from streamlsf.storage.state import State
 DELETED = ChunkedLog(keys.DELETED, 8, "the deleted row ids")
 METADATA = BlockTable(keys.METADATA, 0)
 
-_LONGEST_PLAIN_ID = 200  # LMDB's keys are short, so a longer id goes by its hash
-_HASHED_TAG = b"\xc1"  # the one byte that starts no msgpack value
 _CHUNK_BYTES = 2**22  # small enough for the allocator to reuse, as fresh memory is slow to touch
-_ID_VALUE = np.dtype([("row_id", "<u8"), ("check", "<u4")])
 
 
 @functools.cache
@@ -54,9 +50,13 @@ def deleted_row_ids(txn: Txn, state: State) -> UInt64s:
     return np.sort(DELETED.read_values(txn, state.deleted_start, state.deleted_end))
 
 
+def smallest_table(state: State) -> BlockTable:
+    """Of those with a row for every item."""
+    return records(state) if state.serving.damaged else signatures(state.serving.number)
+
+
 def live_row_ids(txn: Txn, state: State) -> UInt64s:
-    table = records(state) if state.serving.damaged else signatures(state.serving.number)  # far smaller
-    return without(table.row_ids(txn), deleted_row_ids(txn, state))
+    return without(smallest_table(state).row_ids(txn), deleted_row_ids(txn, state))
 
 
 class VectorReader:
@@ -86,47 +86,13 @@ def take_records(txn: Txn, state: State, row_ids: UInt64s) -> Rows:
     return rows
 
 
+def records_in_parts(txn: Txn, state: State, row_ids: UInt64s) -> Iterator[Rows]:
+    step = max(_CHUNK_BYTES // state.vector_bytes, 1)
+    return (take_records(txn, state, row_ids[start : start + step]) for start in range(0, len(row_ids), step))
+
+
 def take_metadata(txn: Txn, row_ids: UInt64s) -> list[Metadata | None]:
     """In the order of `row_ids`."""
     rows = METADATA.take(txn, np.sort(row_ids))
-    found = dict(zip(rows.row_ids.tolist(), rows.split_tails(), strict=True))
-    return [msgpack.unpackb(found[row_id]) if row_id in found else None for row_id in row_ids.tolist()]
-
-
-def id_key(encoded: bytes) -> bytes:
-    if len(encoded) > _LONGEST_PLAIN_ID:
-        return keys.IDS + _HASHED_TAG + hashlib.blake2b(encoded, digest_size=32).digest()
-    return keys.IDS + encoded
-
-
-def id_in_key(key: bytes) -> object:
-    try:
-        return msgpack.unpackb(key[len(keys.IDS) :])
-    except ValueError:
-        return "(a long id)"
-
-
-def _check_of(row_ids: UInt64s) -> np.ndarray:
-    return (row_ids ^ row_ids >> 32).astype(np.uint32)
-
-
-def decode_row_ids(values: list[memoryview]) -> UInt64s:
-    data = b"".join(values)
-    if len(data) == len(values) * _ID_VALUE.itemsize:
-        decoded = np.frombuffer(data, _ID_VALUE)
-        if np.array_equal(_check_of(decoded["row_id"]), decoded["check"]):
-            return decoded["row_id"].copy()
-    raise native.DamagedError("an id's row id fails its check")
-
-
-def find_ids(txn: Txn, id_keys: list[bytes]) -> tuple[list[int], UInt64s]:
-    """The rows whose id exists, and those items' row ids."""
-    values = list(map(txn.get, id_keys))
-    rows = [row for row, value in enumerate(values) if value is not None]
-    return rows, decode_row_ids([value for value in values if value is not None])
-
-
-def put_ids(txn: Txn, id_keys: list[bytes], row_ids: UInt64s) -> None:
-    values = np.empty(len(row_ids), _ID_VALUE)
-    values["row_id"], values["check"] = row_ids, _check_of(row_ids)
-    txn.cursor().putmulti(zip(id_keys, values.view(f"V{_ID_VALUE.itemsize}").tolist(), strict=True))
+    found = dict(zip(rows.row_ids.tolist(), unpack_many(rows.tails, len(rows)), strict=True))
+    return list(map(found.get, row_ids.tolist()))

@@ -5,12 +5,16 @@ One database with prefixes, and not named ones: opening those takes the write lo
 
 CHECKPOINTS = b"c"  # + name
 DELETED = b"d"  # + chunk number
+SEGMENT_DIRECTORY = b"e"  # + chunk number
+SEGMENTS = b"f"  # + segment number + page number
 GENERATIONS = b"g"  # + generation number + one of the tables below
+ID_LOG = b"i"  # + a block's last position
 METADATA = b"m"  # + a block's last row id
-POSTINGS = b"p"  # + field + value + a chunk's last row id
+POSTINGS = b"p"  # format 1's metadata index, which is never read, and which the upgrade drops
 QUERIES = b"q"  # + chunk number
 RECORDS = b"r"  # + a block's last row id
-STATE = b"s"
+FORMAT_1_STATE = b"s"
+STATE = b"v"
 IDS = b"x"  # + id. Last, so that ascending ids fill LMDB's pages to the brim.
 
 # The tables of one generation.

@@ -29,8 +29,7 @@ class Prefetcher:
     """For the queries of one commit, in any thread."""
 
     def __init__(self, folder: Path, buckets: Buckets) -> None:
-        self._folder, self._buckets = folder, buckets
-        self._locator: tree.Locator | None = None
+        self._prefetch, self._buckets = DataFile(folder).prefetch, buckets
 
     def __call__(self, table: int, packed_numbers: bytes) -> None:
         numbers = memoryview(packed_numbers).cast("Q")
@@ -41,13 +40,20 @@ class Prefetcher:
             prefix = self._buckets.log_entries.prefix if table == native.TABLE_CHUNKS else keys.RECORDS
             self._prefetch([(prefix, prefix + number.to_bytes(8), 1) for number in numbers])
 
-    def rows_of(self, chunked_log: ChunkedLog, start: int, stop: int) -> None:
-        if (chunks := (stop - start) // chunked_log.chunk_rows) >= _LEAST_CHUNKS:
-            self._prefetch(
-                [(chunked_log.prefix, chunked_log.key(start // chunked_log.chunk_rows), chunks + 2)]
-            )
 
-    def _prefetch(self, ranges: list[tuple[bytes, bytes, int]]) -> None:
+def prefetch_rows(folder: Path, chunked_log: ChunkedLog, start: int, stop: int) -> None:
+    if (chunks := (stop - start) // chunked_log.chunk_rows) >= _LEAST_CHUNKS:
+        DataFile(folder).prefetch(
+            [(chunked_log.prefix, chunked_log.key(start // chunked_log.chunk_rows), chunks + 2)]
+        )
+
+
+class DataFile:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._locator: tree.Locator | None = None
+
+    def prefetch(self, ranges: list[tuple[bytes, bytes, int]]) -> None:
         """Each range is a prefix, the key to start from, and the most keys."""
         if not hasattr(os, "posix_fadvise"):
             return

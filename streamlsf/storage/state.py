@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from streamlsf.filters.plan import Plan
+from streamlsf.storage.index_folder import FORMAT_VERSION
 
 
 class MergeProgress(NamedTuple):
@@ -22,6 +23,20 @@ class CalibrationProgress(NamedTuple):
 class VacuumProgress(NamedTuple):
     deleted_stop: int
     next_row_id: int
+
+
+class IdMergeProgress(NamedTuple):
+    log_stop: int
+    next_key: bytes
+
+
+class Committed(NamedTuple):
+    """How far the last commit had come. What a transaction adds to that may still move, or be undone."""
+
+    changes: int
+    next_row_id: int
+    log_end: int
+    next_segment: int
 
 
 @dataclass
@@ -56,6 +71,7 @@ class Generation:
     drift: float = 0.0  # running mean of newer items' excess over that distance, as a share of it
 
     calibration: bytes = b""
+    range_calibration: bytes = b""
     calibrated_changes: int = 0
     calibrated_items: int = 0
     calibrated_drift: float = 0.0
@@ -89,6 +105,21 @@ class State:
     deleted_end: int = 0
     records_epoch: int = 0  # goes up whenever a vacuum rewrites blocks
     vacuum: VacuumProgress | None = None
+
+    id_log_start: int = 0
+    id_log_end: int = 0
+    id_merge: IdMergeProgress | None = None
+
+    unindexed: list[str] = field(default_factory=list)
+    indexed_rows: int = 0  # the segments cover the row ids below this
+    next_segment: int = 0  # goes up whenever their directory changes
+    rotation_seed: int = 0  # of their sign codes
+
+    has_postings: bool = False  # of format 1
+    format: int = FORMAT_VERSION  # in which this record was found
+
+    def committed(self) -> Committed:
+        return Committed(self.changes, self.next_row_id, self.serving.log_end, self.next_segment)
 
     @property
     def changes(self) -> int:

@@ -9,7 +9,17 @@ from streamlsf.filters.plan import Plan
 from streamlsf.kernels import native
 from streamlsf.storage import keys
 from streamlsf.storage.lmdb.values import Txn, get_packed, put_packed
-from streamlsf.storage.state import CalibrationProgress, Generation, MergeProgress, State, VacuumProgress
+from streamlsf.storage.state import (
+    CalibrationProgress,
+    Generation,
+    IdMergeProgress,
+    MergeProgress,
+    State,
+    VacuumProgress,
+)
+
+# The kind of filters in format 1's record after an upgrade. Release 0.1.0 refuses it, and quotes it.
+UPGRADED = "this index has been upgraded to format 2; upgrade streamlsf, and open it again"
 
 
 class _Record(NamedTuple):
@@ -26,7 +36,7 @@ class _Record(NamedTuple):
 
     def from_map(self, stored: dict[str, Any]) -> Any:
         stored |= {key: each.from_map(stored[key]) for key, each in self.records.items() if stored[key]}
-        stored |= {key: make(*stored[key]) for key, make in self.tuples.items() if stored[key]}
+        stored |= {key: make(*stored[key]) for key, make in self.tuples.items() if stored.get(key)}
         return self.make(**{self.fields[key]: value for key, value in stored.items()})
 
 
@@ -67,6 +77,7 @@ _GENERATION = _Record(
         "distance_count",
         "drift",
         "calibration",
+        "range_calibration",
         "calibrated_changes",
         "calibrated_items",
         "calibrated_drift",
@@ -92,17 +103,32 @@ _STATE = _Record(
         "deleted_end",
         "records_epoch",
         "sweep=vacuum",
+        "id_log_start",
+        "id_log_end",
+        "id_merge",
+        "unindexed",
+        "indexed_rows",
+        "next_segment",
+        "rotation_seed",
+        "has_postings",
     ),
     records={"pinned": _PLAN, "serving": _GENERATION, "building": _GENERATION},
-    tuples={"sweep": VacuumProgress},
+    tuples={"sweep": VacuumProgress, "id_merge": IdMergeProgress},
 )
 
 
 def load_state(txn: Txn) -> State:
     stored = get_packed(txn, keys.STATE, "the state record")
-    if stored is None:
+    state: State = _STATE.from_map(stored) if stored else _from_format_1(txn)
+    return state
+
+
+def _from_format_1(txn: Txn) -> State:
+    stored = get_packed(txn, keys.FORMAT_1_STATE, "the state record")
+    if stored is None or stored["serving"]["plan"]["filters"] == UPGRADED:
         raise native.DamagedError("the state record is missing")
     state: State = _STATE.from_map(stored)
+    state.format, state.has_postings, state.rotation_seed = 1, True, state.serving.file_checksum
     return state
 
 

@@ -7,10 +7,12 @@ from functools import partial
 from typing import NamedTuple
 
 from streamlsf.calibration import job
+from streamlsf.storage import items, upgrade
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Generation, State
-from streamlsf.upkeep import generations, merge, replanning, vacuum
+from streamlsf.upkeep import generations, id_merge, merge, replanning, vacuum
+from streamlsf.write import indexing
 
 
 class Step(NamedTuple):
@@ -31,6 +33,14 @@ def next_step(environment: Environment, state: State, *, thorough: bool = False)
         return Step("dropping", partial(generations.drop_retired, environment=environment, state=state))
     if not serving.damaged and merge.is_due(state, serving):
         return merging(serving)
+    if id_merge.is_due(state) or (thorough and id_merge.has_pending(state)):
+        return Step("folding", partial(id_merge.step, environment=environment, state=state))
+    if state.format > 1 and indexing.has_backlog(state):
+        return Step(
+            "indexing", lambda txn: indexing.index_backlog(txn, state, items.deleted_row_ids(txn, state))
+        )
+    if state.format > 1 and state.has_postings:
+        return Step("upgrading", partial(upgrade.drop_postings, state=state))
     if building:
         caught_up = building.stage == "calibrating" and building.pending
         if building.stage != "fitting" and (caught_up or merge.is_due(state, building)):
@@ -54,6 +64,8 @@ def next_step(environment: Environment, state: State, *, thorough: bool = False)
 def lags_behind(state: State, earlier: State) -> bool:
     """Whether writes of the earlier state have yet to be merged or vacuumed."""
     same = state.serving.number == earlier.serving.number
-    return state.deleted_start < earlier.deleted_end or (
-        same and state.serving.log_start < earlier.serving.log_end
+    return (
+        state.deleted_start < earlier.deleted_end
+        or state.id_log_start < earlier.id_log_end
+        or (same and state.serving.log_start < earlier.serving.log_end)
     )

@@ -7,6 +7,7 @@ import numpy as np
 from streamlsf.storage import items
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State, VacuumProgress
+from streamlsf.write import indexing
 
 # A vacuum may rewrite every block, so it waits until that frees a fair share.
 _DELETED_SHARE = 10
@@ -29,11 +30,16 @@ def _removable(state: State) -> int:
 def step(txn: Txn, state: State) -> None:
     deleted_stop, start = state.vacuum or (state.serving.deletes_merged, 0)
     deleted = np.sort(items.DELETED.read_values(txn, state.deleted_start, deleted_stop))
-    stop = state.next_row_id
+    # The blocks keep in step with the segments, of which a step builds at most one again.
+    segment = indexing.next_to_purge(txn, deleted, start)
+    stop = segment.stop if segment else state.next_row_id
     state.records_epoch += 1
     for table in (items.records(state), items.METADATA):
         stop = table.purge(txn, deleted, start, stop, min(_STEP_BYTES, state.step_bytes))
     items.signatures(state.serving.number).purge(txn, deleted, start, stop, math.inf)
+    if segment and stop > deleted[deleted < segment.stop][-1]:
+        indexing.purge(txn, state, segment, items.deleted_row_ids(txn, state))
+        stop = segment.stop
     if stop <= deleted[-1]:
         state.vacuum = VacuumProgress(deleted_stop, stop)
     else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamlsf.arrays import Floats
+from streamlsf.metadata import unpack
 from streamlsf.results import Id
 from streamlsf.search import nearest
 from streamlsf.search.view import View
@@ -15,8 +16,8 @@ _BLOCK = 1024
 
 
 def find(txn: Txn, view: View, unit_vectors: Floats, ids: list[Id], floor: float) -> list[Id | None]:
-    stored = nearest.search(txn, view, unit_vectors, nearest.Request(1, RECALL, floor=floor, first=True))
-    originals = [hits.ids[0] if hits.ids else None for hits in stored]
+    stored = nearest.find(txn, view, unit_vectors, nearest.Request(1, RECALL, floor=floor, first=True))
+    originals: list[Id | None] = [unpack(answer.ids) if answer.ids else None for answer in stored]
     kept: list[int] = []
     open_rows = np.flatnonzero([original is None for original in originals])
     for start in range(0, len(open_rows), _BLOCK):
@@ -28,7 +29,8 @@ def find(txn: Txn, view: View, unit_vectors: Floats, ids: list[Id], floor: float
             for row, column in zip(rows[repeats], cosines[repeats].argmax(axis=1), strict=True):
                 originals[row] = ids[earlier[column]]
             rows = rows[~repeats]
-        close = np.tril(unit_vectors[rows] @ unit_vectors[rows].T >= floor, -1)
+        block = unit_vectors[rows]
+        close = (block @ block.T >= floor) & np.tri(len(rows), k=-1, dtype=bool)
         for position in np.flatnonzero(close.any(axis=1)):
             if close[position].any():  # else it resembles only rows that were themselves dropped
                 originals[rows[position]] = ids[rows[close[position].argmax()]]

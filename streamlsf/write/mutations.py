@@ -2,28 +2,48 @@
 
 from __future__ import annotations
 
-import msgpack
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from streamlsf import inputs
+from streamlsf import metadata
 from streamlsf.arrays import UInt64s
 from streamlsf.conditions import parsing
 from streamlsf.errors import DuplicateIdError
 from streamlsf.inputs import Batch
 from streamlsf.results import Id
-from streamlsf.search.view import View, matching, view_at
-from streamlsf.storage import filter_file, items, keys, postings
+from streamlsf.search import matching
+from streamlsf.search.view import View, view_at
+from streamlsf.storage import ids, items, keys
 from streamlsf.storage.blocks import Rows
+from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn, put_packed
 from streamlsf.storage.state import State
-from streamlsf.write import duplicates, entries
-from streamlsf.write.commits import Handle
+from streamlsf.write import duplicates, entries, indexing
 
 
 class Mutations:
-    def __init__(self, txn: Txn, handle: Handle, state: State, committed_changes: int) -> None:
-        self.txn, self.handle, self.state = txn, handle, state
-        self._untouched = state.changes == committed_changes
+    def __init__(self, current_txn: Callable[[], Txn], environment: Environment, state: State) -> None:
+        """It keeps no reference to the transaction, as a forked child must be able to drop them all."""
+        self._current_txn, self.state = current_txn, state
+        # Until it changes items, a transaction reads the very pages of the last commit.
+        self._view = view_at(environment, self.txn, self.txn.id() - 1)
+
+    @property
+    def txn(self) -> Txn:
+        return self._current_txn()
+
+    @property
+    def view(self) -> View:
+        """With the writes so far."""
+        if self._view.state.changes != self.state.changes:
+            self._view = self._view.after_writing(self.state)
+        return self._view
+
+    @property
+    def items_written(self) -> int:
+        return self.state.changes - self._view.committed.changes
 
     def set_checkpoint(self, name: bytes, value: object) -> None:
         if value is None:
@@ -38,41 +58,48 @@ class Mutations:
         last_rows = {encoded: row for row, encoded in enumerate(batch.ids)}
         if len(last_rows) < len(batch.ids):
             batch = batch.select(sorted(last_rows.values()))
-        id_keys = list(map(items.id_key, batch.ids))
-        self._add(batch, id_keys, replaced=items.find_ids(self.txn, id_keys)[1])
+        id_keys = list(map(ids.key_of, batch.ids))
+        self._add_batch(batch, id_keys, replaced=self._find(id_keys)[1])
 
     def insert_new(self, batch: Batch, floor: float) -> list[Id | None]:
-        ids = inputs.decode_ids(b"".join(batch.ids), len(batch.ids))
-        originals = duplicates.find(self.txn, self._view(), batch.unit_vectors, ids, floor)
+        given = metadata.unpack_many(b"".join(batch.ids), len(batch.ids))
+        originals = duplicates.find(self.txn, self.view, batch.unit_vectors, given, floor)
         new_rows = [row for row, original in enumerate(originals) if original is None]
         self._insert(batch.select(new_rows), new_rows)
         return originals
 
+    def update_metadata(self, encoded: list[bytes], updates: list[bytes | None], replace: bool) -> int:
+        """A segment never changes, so the items are written again, with their stored vectors."""
+        rows, row_ids = self._find(list(map(ids.key_of, encoded)))
+        described = items.METADATA.take(self.txn, np.unique(row_ids)) if not replace else None
+        packed: dict[int, bytes | None] = (
+            dict(zip(described.row_ids.tolist(), described.split_tails(), strict=True)) if described else {}
+        )
+        for row, row_id in zip(rows, row_ids.tolist(), strict=True):
+            packed[row_id] = _merged(None if replace else packed.get(row_id), updates[row], row)
+        for records in items.records_in_parts(self.txn, self.state, np.unique(row_ids)):
+            stored_ids, new = records.split_tails(), list(map(packed.get, records.row_ids.tolist()))
+            self._add(stored_ids, list(map(ids.key_of, stored_ids)), records.heads, new, records.row_ids)
+        return len(packed)
+
     def delete(self, chosen: list[bytes] | parsing.Condition) -> int:
         if isinstance(chosen, list):
-            id_keys = list(map(items.id_key, dict.fromkeys(chosen)))
-            rows, row_ids = items.find_ids(self.txn, id_keys)
-            self._forget_ids([id_keys[row] for row in rows])
-            self._remove(row_ids)
-            return len(row_ids)
-        row_ids = matching(self.txn, self._view(), chosen)
-        step = max(1, 2**24 // self.state.vector_bytes)
-        for start in range(0, len(row_ids), step):
-            records = items.take_records(self.txn, self.state, row_ids[start : start + step])
-            self._forget_ids(list(map(items.id_key, records.split_tails())))
-            self._remove(records.row_ids)
+            id_keys = list(map(ids.key_of, dict.fromkeys(chosen)))
+            rows, row_ids = self._find(id_keys)
+            ids.remove(self.txn, self.state, [id_keys[row] for row in rows])
+        else:
+            row_ids = matching.row_ids(self.txn, self.view, chosen)
+            for records in items.records_in_parts(self.txn, self.state, row_ids):
+                ids.remove(self.txn, self.state, list(map(ids.key_of, records.split_tails())))
+        self._remove(row_ids)
         return len(row_ids)
 
-    def _view(self) -> View:
-        """Until it changes items, a transaction reads the very pages of the last commit."""
-        environment = self.handle.environment
-        if self._untouched:
-            return view_at(environment, self.txn, self.txn.id() - 1)
-        return View(environment, self.state, None)
+    def _find(self, id_keys: list[bytes]) -> tuple[list[int], UInt64s]:
+        return self.view.id_table(self.txn).find(self.txn, id_keys)
 
     def _insert(self, batch: Batch, row_numbers: range | list[int]) -> None:
         def refuse(row: int, why: str) -> DuplicateIdError:
-            (value,) = inputs.decode_ids(batch.ids[row], 1)
+            value = metadata.unpack(batch.ids[row])
             return DuplicateIdError(f"row {row_numbers[row]}: id {value!r:.80} {why}; upsert replaces items")
 
         if len(set(batch.ids)) < len(batch.ids):
@@ -80,20 +107,27 @@ class Mutations:
             for row, encoded in enumerate(batch.ids):
                 if (first := first_rows.setdefault(encoded, row)) != row:
                     raise refuse(row, f"repeats row {row_numbers[first]}")
-        id_keys = list(map(items.id_key, batch.ids))
-        existing, row_ids = items.find_ids(self.txn, id_keys)
+        id_keys = list(map(ids.key_of, batch.ids))
+        existing, row_ids = self._find(id_keys)
         if existing:
             raise refuse(existing[0], "is already in the index")
-        self._add(batch, id_keys, replaced=row_ids)
+        self._add_batch(batch, id_keys, replaced=row_ids)
 
-    def _add(self, batch: Batch, id_keys: list[bytes], replaced: UInt64s) -> None:
-        txn, state = self.txn, self.state
-        stored = batch.unit_vectors.astype(state.dtype, copy=False).tobytes()
-        unit_vectors, matrix = (
-            items.as_vectors(state, stored),
-            filter_file.matrix_of(self.handle.environment, state.serving),
-        )
-        signatures, best_scores = matrix.route(
+    def _add_batch(self, batch: Batch, id_keys: list[bytes], replaced: UInt64s) -> None:
+        stored = batch.unit_vectors.astype(self.state.dtype, copy=False).tobytes()
+        self._add(batch.ids, id_keys, stored, batch.metadata or [], replaced)
+
+    def _add(
+        self,
+        encoded: list[bytes],
+        id_keys: list[bytes],
+        vectors: bytes,
+        packed: list[bytes | None],
+        replaced: UInt64s,
+    ) -> None:
+        txn, state, view = self.txn, self.state, self.view
+        id_table, unit_vectors = view.id_table(txn), items.as_vectors(state, vectors)
+        signatures, best_scores = view.matrix.route(
             unit_vectors, state.serving.plan
         )  # the last thing that can refuse
 
@@ -103,23 +137,27 @@ class Mutations:
         state.next_row_id += len(row_ids)
         state.count += len(row_ids)
         # Readers count on a block's staying put once a later item has existed.
-        items.records(state).append(txn, Rows.of(row_ids, stored, batch.ids), closed_below=max(first - 1, 0))
-        items.put_ids(txn, id_keys, row_ids)
-        entries.store_routes(txn, state.serving, matrix, row_ids, unit_vectors, signatures)
-        entries.note_drift(state, matrix, best_scores)
-        if batch.metadata:
-            present = [row for row, fields in enumerate(batch.metadata) if fields is not None]
-            packed = [msgpack.packb(batch.metadata[row]) for row in present]
-            items.METADATA.append(txn, Rows.of(row_ids[present], b"", packed))
-            postings.add(txn, row_ids, batch.metadata)
+        items.records(state).append(txn, Rows.of(row_ids, vectors, encoded), closed_below=max(first - 1, 0))
+        id_table.put(txn, state, id_keys, row_ids)
+        entries.store_routes(txn, state.serving, view.matrix, row_ids, unit_vectors, signatures)
+        entries.note_drift(state, view.matrix, best_scores)
+        present = [row for row, fields in enumerate(packed) if fields]
+        described = Rows.of(row_ids[present], b"", list(filter(None, packed)))
+        items.METADATA.append(txn, described)
+        indexing.after_adding(txn, state, len(row_ids), len(described.tails), self._deleted_from)
 
-    def _forget_ids(self, id_keys: list[bytes]) -> None:
-        for key in id_keys:
-            self.txn.delete(key)
+    def _deleted_from(self, row_id: int) -> UInt64s:
+        """Not through `view`, which must not be renewed in the middle of a write."""
+        self._view.deletions(self.txn)  # so that the next commit can go on from these
+        return self._view.after_writing(self.state).deletions(self.txn).starting_at(row_id)
 
     def _remove(self, row_ids: UInt64s) -> None:
-        if len(row_ids):
-            described = items.METADATA.take(self.txn, np.sort(row_ids))
-            postings.remove(self.txn, described.row_ids, map(msgpack.unpackb, described.split_tails()))
-            self.state.deleted_end = items.DELETED.append(self.txn, self.state.deleted_end, row_ids)
-            self.state.count -= len(row_ids)
+        self.state.deleted_end = items.DELETED.append(self.txn, self.state.deleted_end, row_ids)
+        self.state.count -= len(row_ids)
+
+
+def _merged(stored: bytes | None, update: bytes | None, row: int) -> bytes | None:
+    if stored is None or update is None:
+        return stored or update
+    fields: dict[str, Any] = metadata.unpack(stored) | metadata.unpack(update)
+    return metadata.pack(metadata.storable(fields, f"row {row}: the merged metadata"))

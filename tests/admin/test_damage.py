@@ -11,7 +11,8 @@ import pytest
 
 import streamlsf
 from streamlsf.admin import maintenance
-from streamlsf.storage import keys
+from streamlsf.storage import keys, segments
+from streamlsf.storage.lmdb.values import with_checksum
 from streamlsf.upkeep import generations, merge, runner
 from tools.stress import flips
 from tools.stress.children import in_child
@@ -22,7 +23,9 @@ TABLES = {
     "checkpoints": keys.CHECKPOINTS,
     "deleted": keys.DELETED,
     "metadata": keys.METADATA,
-    "postings": keys.POSTINGS,
+    "segments": keys.SEGMENTS,
+    "segment directory": keys.SEGMENT_DIRECTORY,
+    "id log": keys.ID_LOG,
     "queries": keys.QUERIES,
     "records": keys.RECORDS,
     "state": keys.STATE,
@@ -302,3 +305,35 @@ def test_a_handle_does_not_write_to_an_index_that_was_removed_or_replaced(path):
                 stale.insert([1], [[1, 0]])
             assert len(fresh) == 0
             assert fresh.verify().ok
+
+
+@pytest.mark.parametrize("table", ["segments", "segment directory", "id log"])
+def test_a_damaged_index_of_metadata_or_ids_raises_until_a_rebuild_mends_it(copy, table):
+    def use():
+        with streamlsf.open(copy) as index:
+            return index.search(WORKLOAD.vector(500), where={"batch": {"$gt": 0}}).ids, index.get([500])[0].id
+
+    expected = use()
+    with (copy / "data.mdb").open("r+b") as file:
+        for place, _ in places(copy, table):
+            byte = os.pread(file.fileno(), 1, place[-1])[0]
+            os.pwrite(file.fileno(), bytes([byte ^ 1]), place[-1])
+    with pytest.raises(streamlsf.CorruptIndexError):
+        use()
+    maintenance.rebuild(copy)
+    assert use() == expected
+    with streamlsf.open(copy) as index:
+        assert WORKLOAD.check_fully(index) == BATCHES
+
+
+def test_verify_finds_a_sound_segment_that_contradicts_the_metadata(path):
+    with streamlsf.open(path, 2) as index:
+        index.insert(range(100), np.ones((100, 2)), [{"lang": "en"}] * 100)
+
+        def falsify(txn, state):
+            key = segments.prefix_of(segments.directory(txn)[0].number) + bytes(8)
+            txn.put(key, with_checksum(bytes(txn.get(key)[:-4]).replace(b"sen", b"sde"), key[1:]))
+
+        index._handle.commit(falsify)
+        (problem,) = index.verify().problems
+        assert "does not match the metadata" in problem

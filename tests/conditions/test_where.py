@@ -1,101 +1,19 @@
-import operator
+import shutil
+import tempfile
 
 import numpy as np
 import pytest
 from data import clustered, fill, recall, uniform
+from evaluator import ROWS, a_condition, matches
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 import streamlsf
-
-VALUES = [
-    *(
-        None,
-        True,
-        False,
-        0,
-        -0.0,
-        1,
-        1.0,
-        -1,
-        2.5,
-        -2.5,
-        2**53,
-        2**53 + 1,
-        2.0**53,
-        2**63 - 1,
-        2.0**63,
-        -(2**63),
-    ),
-    *(float("inf"), -float("inf"), "", "1", "a", "a\0", "ab", "é", "x" * 128, "x" * 129, "x" * 130, b"a"),
-]
-ROWS = [
-    None,
-    {},
-    {"f": []},
-    {"f": float("nan")},
-    {"f": [1, "a"], "g": {"h": 1}},
-    {"g": [{"h": "a"}, {"h": 0}]},
-]
-ROWS += [{"f": value, "g": {"h": other}} for value, other in zip(VALUES, reversed(VALUES), strict=True)]
-ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-
-
-def values_at(value, path):
-    if isinstance(value, list) and value:
-        return [found for element in value for found in values_at(element, path)]
-    if not path:
-        return [value]
-    return values_at(value[path[0]], path[1:]) if isinstance(value, dict) and path[0] in value else []
-
-
-def kind(value):
-    return float if type(value) is int else type(value)
-
-
-def satisfies(values, name, operand):
-    if name == "$exists":
-        return bool(values) == operand
-    if name in ORDERS:
-        return any(kind(value) is kind(operand) and ORDERS[name](value, operand) for value in values)
-    wanted = operand if name in ("$in", "$nin") else [operand]
-    equal = any(kind(value) is kind(other) and value == other for value in values for other in wanted)
-    return equal == (name in ("$eq", "$in"))
-
-
-def matches(row, where):
-    def holds(name, operand):
-        if name in ("$and", "$or"):
-            return (all if name == "$and" else any)(matches(row, part) for part in operand)
-        if name == "$not":
-            return not matches(row, operand)
-        conditions = operand if isinstance(operand, dict) else {"$eq": operand}
-        return all(satisfies(values_at(row, name.split(".")), *condition) for condition in conditions.items())
-
-    return all(holds(*pair) for pair in where.items())
-
-
-a_value = st.sampled_from(VALUES)
-ordered = a_value.filter(lambda value: kind(value) is float or (kind(value) is str and len(value) <= 128))
-an_operator = (
-    st.tuples(st.sampled_from(["$eq", "$ne"]), a_value)
-    | st.tuples(st.sampled_from(list(ORDERS)), ordered)
-    | st.tuples(st.sampled_from(["$in", "$nin"]), st.lists(a_value, max_size=4))
-    | st.tuples(st.just("$exists"), st.booleans())
-)
-on_fields = st.dictionaries(
-    st.sampled_from(["f", "g", "g.h", "absent"]),
-    a_value | st.lists(an_operator, min_size=1, max_size=2).map(dict),
-    max_size=2,
-)
-a_filter = st.recursive(
-    on_fields,
-    lambda inner: (
-        st.fixed_dictionaries({"$not": inner})
-        | st.dictionaries(st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3), min_size=1)
-    ),
-    max_leaves=5,
-)
+from streamlsf.search import nearest
+from streamlsf.storage import segments
+from streamlsf.upkeep import merge, runner, vacuum
+from streamlsf.write import indexing
 
 
 @pytest.fixture(scope="module")
@@ -107,11 +25,139 @@ def small(tmp_path_factory):
 
 
 @settings(max_examples=500)
-@given(where=a_filter)
+@given(where=a_condition)
 def test_filters_match_as_a_plain_evaluation_does(small, where):
     expected = [number for number, row in enumerate(ROWS) if matches(row, where)]
     assert sorted(small.search([1, 0, 0, 0], 99, where=where).ids) == expected
     assert small.count(where) == len(expected)
+
+
+def check_against(source, rows, where):
+    expected = [key for key, row in rows.items() if matches(row, where)]
+    assert (list(source.ids(where)), source.count(where)) == (expected, len(expected))
+    assert [repr(item.metadata) for item in source.items(where)] == [repr(rows[key]) for key in expected]
+    for options in ({}, {"exact": True}, {"query_threshold": -9}):  # the last tests rows, and lists none
+        assert sorted(source.search([1, 0, 0, 0], 999, where=where, **options).ids) == sorted(expected)
+
+
+some_ids = st.lists(st.integers(0, 150), max_size=60)
+
+
+class ConditionsAgainstEvaluator(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.folder, self.rows = tempfile.mkdtemp(), {}
+        self.index = streamlsf.open(self.folder, 4, durability="relaxed")
+        self.old = self.index.snapshot(), {}
+
+    def teardown(self):
+        assert self.index.verify().problems == []
+        self.index.close()
+        shutil.rmtree(self.folder)
+
+    def write(self, target, first, count, seed):
+        ids, chosen = range(first, first + count), np.random.default_rng(seed).integers(len(ROWS), size=count)
+        new = {key: ROWS[row] for key, row in zip(ids, chosen, strict=True)}
+        target.upsert(ids, uniform(count, 4, seed), list(new.values()))
+        return {key: row for key, row in self.rows.items() if key not in new} | new
+
+    @rule(
+        first=st.integers(0, 100),
+        count=st.sampled_from([1, 3, 20, 70]),
+        seed=st.integers(0, 999),
+        where=a_condition,
+    )
+    def upsert(self, first, count, seed, where):
+        self.rows = self.write(self.index, first, count, seed)
+        check_against(self.index, self.rows, where)
+
+    @rule(ids=some_ids, where=a_condition)
+    def delete(self, ids, where):
+        self.index.delete(ids)
+        self.rows = {key: row for key, row in self.rows.items() if key not in ids}
+        check_against(self.index, self.rows, where)
+
+    @rule(where=a_condition.filter(bool))
+    def delete_where(self, where):
+        before, self.rows = (
+            len(self.rows),
+            {key: row for key, row in self.rows.items() if not matches(row, where)},
+        )
+        assert self.index.delete(where=where) == before - len(self.rows)
+
+    @rule(seed=st.integers(0, 999), where=a_condition)
+    def abort(self, seed, where):
+        with pytest.raises(InterruptedError), self.index.transaction() as tx:
+            check_against(tx, self.write(tx, 40, 30, seed), where)
+            raise InterruptedError
+        self.upsert(40, 30, seed + 1, where)  # reuses the row ids and the segment's number
+
+    @rule(where=a_condition)
+    def read_an_older_state(self, where):
+        check_against(*self.old, where)
+        check_against(self.index, self.rows, where)
+        self.old[0].close()
+        self.old = self.index.snapshot(), self.rows
+
+    @rule(where=a_condition)
+    def optimize(self, where):
+        self.index.optimize()
+        check_against(self.index, self.rows, where)
+
+
+def test_conditions_agree_with_the_evaluator_through_writes_deletes_and_upkeep(monkeypatch):
+    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
+    monkeypatch.setattr(merge, "LEAST_LOG", 24)
+    monkeypatch.setattr(vacuum, "_LEAST_DELETED", 8)
+    monkeypatch.setattr(segments, "MOST_ROWS", 66)
+    monkeypatch.setattr(segments, "_PAGE_BYTES", 200)
+    monkeypatch.setattr(indexing, "_LEAST_ROWS", 6)
+    run_state_machine_as_test(
+        ConditionsAgainstEvaluator, settings=settings(max_examples=40, stateful_step_count=30)
+    )
+
+
+def test_each_bound_may_be_met_by_another_element_of_a_list(path):
+    with streamlsf.open(path, 4) as index:
+        fill(
+            index,
+            uniform(200, 4),
+            metadata=[{"year": [1990, 2030]}, {"year": 1990}, {"year": 2005}, {"year": 2030}] * 50,
+        )
+        assert list(index.ids({"year": {"$gte": 2000, "$lte": 2010}})) == list(range(0, 200, 2))
+
+
+def test_fields_with_many_values_long_names_or_few_rows(path):
+    long = "k" * 300
+    rows = [
+        {"many": list(range(700 * row, 700 * row + 700)), f"{long}{row % 2}": row, f"own{row}": 1}
+        for row in range(100)
+    ]
+    with streamlsf.open(path, 4) as index:
+        fill(index, uniform(100, 4), metadata=rows)
+        for where in (
+            {"many": 69_999},
+            {"many": {"$in": [5, 66_000, -1]}},
+            {f"{long}1": {"$lt": 9}},
+            {"own7": 1},
+        ):
+            check_against(index, dict(enumerate(rows)), where)
+
+
+def test_a_range_over_distinct_values_reads_a_few_pages(path, monkeypatch):
+    fetched, honest = [], segments.PageFetcher.page
+    monkeypatch.setattr(segments.PageFetcher, "page", lambda *call: fetched.append(call[1:]) or honest(*call))
+    values = np.random.default_rng(0).permutation(30_000).tolist()
+    with streamlsf.open(path, 4) as index:
+        fill(
+            index,
+            uniform(30_000, 4),
+            metadata=[{"v": value, "u": str(value) * 9} for value in values],
+            batch=30_000,
+        )
+        assert index.count({"v": {"$gte": 100, "$lt": 110}, "u": {"$gte": "1"}}) == 10
+        (segment,) = index._read(lambda txn, view: segments.directory(txn))
+        assert len(fetched) < segment.size / segment.page_bytes / 4
 
 
 def test_one_equals_one_point_zero_and_true_is_neither(path):
@@ -158,7 +204,7 @@ def test_bad_filters_are_named(small, where, message):
 
 
 @pytest.mark.parametrize("filters", ["fitted", "gaussian"])
-def test_recall_holds_at_any_selectivity_and_for_far_matches(path, filters):
+def test_recall_holds_at_any_selectivity_and_for_far_matches(path, monkeypatch, filters):
     vectors = np.vstack([clustered(14_000, 32), clustered(6000, 32, layout=1, centres=20)])
     queries, rows = clustered(150, 32, 1), np.arange(20_000)
     with streamlsf.open(path, 32, filters=filters) as index:
@@ -169,14 +215,30 @@ def test_recall_holds_at_any_selectivity_and_for_far_matches(path, filters):
             ({"slot": 3}, rows % 1000 == 3),
             ({"row": {"$gte": 14_000}}, rows >= 14_000),
         ]:
-            with index.transaction() as tx:  # which keeps no codes for a repeated filter, and so probes
-                probed = tx.search_many(queries, where=where)
-            for answers in (probed, [index.search(query, where=where) for query in queries]):
-                assert all(chosen[hits.ids].all() for hits in answers)
+            for match_cost in (-1e6, 1e6):  # so that the matches are listed, and so that buckets are probed
+                monkeypatch.setattr(nearest, "_CODED_MATCH", match_cost)
+                answers = index.search_many(queries, where=where, threads=2)
+                assert all(
+                    chosen[hits.ids].all() and bool(hits.stats.buckets) == (match_cost > 0)
+                    for hits in answers
+                )
                 assert recall(answers, queries, vectors[chosen], 10) >= 0.94
 
 
-def test_a_repeated_filter_follows_writes_and_respects_older_snapshots(path):
+def test_probing_gives_up_for_a_listing_when_broad_clauses_hardly_overlap(path):
+    vectors = clustered(40_000, 16)
+    with streamlsf.open(path, 16) as index:
+        fill(
+            index,
+            vectors,
+            metadata=[{"a": row % 2, "b": row % 2 if row > 20 else 2} for row in range(40_000)],
+            batch=20_000,
+        )
+        hits = index.search(vectors[0], 30, where={"a": 1, "b": {"$ne": 1}})
+        assert sorted(hits.ids) == list(range(1, 21, 2)) and hits.stats.entries == 10
+
+
+def test_a_condition_follows_writes_and_respects_older_snapshots(path):
     vectors, where = uniform(3000, 16), {"tag": "a"}
     with streamlsf.open(path, 16) as index:
         fill(index, vectors[:2000], metadata=[{"tag": "ab"[row % 2]} for row in range(2000)])

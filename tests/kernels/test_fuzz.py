@@ -6,15 +6,21 @@ STREAMLSF_FUZZ_SCALE multiplies the number of mutants.
 
 import os
 from collections import Counter
+from datetime import date
 
 import numpy as np
 import pytest
+from data import uniform
 
 import streamlsf
+from streamlsf import metadata
+from streamlsf.conditions.parsing import parse
 from streamlsf.filters.matrix import entry_bytes, padded
 from streamlsf.kernels import native
+from streamlsf.storage import segments
 from streamlsf.storage.buckets import Fetcher
 from streamlsf.storage.lmdb.environment import Cache
+from streamlsf.storage.lmdb.values import with_checksum
 
 pytestmark = pytest.mark.usefixtures("kernel_path")
 
@@ -90,10 +96,12 @@ def test_blocks_are_refused_or_give_only_rows_that_were_written(dim, half):
         changed, chosen, inside = mutant(rng, block), row_ids[rng.random(count) < 0.5], rng.random() < 0.5
         if dim:
             try:
-                scored, cosines = native.score_blocks(
-                    [changed], chosen, inside, np.ones(dim, np.float32), half
+                groups, queries = (
+                    (native.BlockGroup([changed], 0),),
+                    np.ones((rng.choice([1, 9]), dim), np.float32),
                 )
-                assert len(scored) == 2 * len(cosines) <= 8 * len(changed) // (head + 16)
+                for scored, _ in native.scan_exactly(groups, chosen, inside, queries, dim, half, 99, -9):
+                    assert set(np.frombuffer(scored, np.uint64)) <= set(row_ids)
             except native.DamagedError:
                 pass
         try:
@@ -160,3 +168,92 @@ def test_filter_arrays_of_the_wrong_size_are_refused():
         arrays[which] = arrays[which][: rng.integers(sizes[which])].copy()
         with pytest.raises(ValueError):
             native.Filters(dim, m, 1.0, *arrays)
+
+
+def hostile_metadata(rng, count):
+    values = [
+        None,
+        True,
+        3,
+        -(2**60) - 1,
+        2.5,
+        "a",
+        "é" * 90,
+        b"b",
+        date(2020, 1, 1),
+        [1, "a"],
+        {"x": [2, 3]},
+        [],
+    ]
+    return [
+        {"f": values[rng.integers(len(values))], "row": row} if row % 7 else {"g": 1} for row in range(count)
+    ]
+
+
+CONDITIONS = [
+    {"f": {"$in": ["a", 3, "é" * 90]}},
+    {"$or": [{"f.x": {"$gt": 2}}, {"g": {"$exists": True}}]},
+    {"row": {"$gte": 5, "$lt": 9}, "f": {"$ne": 1}},
+]
+
+
+def test_hostile_metadata_and_programs_are_refused_or_indexed_within_bounds():
+    rng, outcomes, row_ids = np.random.default_rng(0), Counter(), np.arange(1, 7, dtype=np.uint64) ** 2
+    for attempt in range(1500 * SCALE):
+        packed, program = (
+            list(map(metadata.pack, hostile_metadata(rng, 6))),
+            parse(CONDITIONS[attempt % 3]).program,
+        )
+        if attempt % 2:
+            program = mutant(rng, program).tobytes()
+        else:
+            packed[3] = mutant(rng, packed[3]).tobytes()
+        ((_, block),) = native.pack_blocks(
+            row_ids, b"", b"".join(packed), np.cumsum([*map(len, packed)]), 2**20
+        )
+        try:
+            segment = native.Segment(
+                1, 37, 6, data=native.build_segment(row_ids, [block], [], False, 0, 2**30, False).data
+            )
+            found = native.Selection(None, program, (segment,), []).row_ids(None)
+        except native.DamagedError:
+            outcomes["refused"] += 1
+        else:
+            assert set(np.frombuffer(found, np.uint64)) <= set(row_ids)
+            outcomes["read"] += 1
+    assert min(outcomes["refused"], outcomes["read"]) > 100
+
+
+@pytest.mark.parametrize("vacuumed", [False, True])
+def test_a_condition_fed_hostile_segment_pages_raises_or_gives_true_similarities(path, monkeypatch, vacuumed):
+    rng, outcomes, alive, honest = np.random.default_rng(0), Counter(), [], segments.PageFetcher.page
+    vectors = uniform(300, 20)
+
+    def hostile(fetcher, segment, page):
+        data = bytearray(honest(fetcher, segment, page)[:-4])
+        for at in rng.integers(len(data) // 4 if page else 60, size=rng.integers(3)).tolist():
+            data[4 * at : 4 * at + 4] = int(rng.choice([*EDGES, rng.integers(5000)])).to_bytes(4, "little")
+        alive.append(
+            np.frombuffer(with_checksum(data, segment.to_bytes(8) + page.to_bytes(8)), np.uint8).copy()
+        )
+        return alive[-1]
+
+    monkeypatch.setattr(segments, "_PAGE_BYTES", 2048)
+    with streamlsf.open(path, 20, durability="relaxed") as index:
+        index.insert(range(300), vectors, hostile_metadata(rng, 300))
+        index.delete(range(50, 60))
+        if vacuumed:
+            index.optimize()
+        monkeypatch.setattr(segments.PageFetcher, "page", hostile)
+        for attempt in range(600 * SCALE):
+            index._handle.environment.cache = Cache()  # or pages would be fetched only once
+            alive.clear()
+            stopping = [{"recall": 0.9}, {"query_threshold": -9.0}][attempt % 2]
+            try:
+                hits = index.search(vectors[0], 3, where=CONDITIONS[attempt % 3], **stopping)
+            except streamlsf.CorruptIndexError:
+                outcomes["refused"] += 1
+            else:
+                assert np.allclose(hits.similarities, vectors[hits.ids] @ vectors[0], atol=1e-5)
+                outcomes["answered"] += 1
+    assert min(outcomes["refused"], outcomes["answered"]) > 30

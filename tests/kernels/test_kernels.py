@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 import reference
-from data import at_angle, clustered, uniform
+from data import at_angle, clustered, uniform, unit
 
 from streamlsf import Plan
 from streamlsf.calibration.ground_truth import GroundTruth
@@ -193,6 +193,8 @@ def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype)
         last_row_id=0,
         block_shift=0,
         deleted_runs=[],
+        stable_log_end=0,
+        code_rotation=matrix.kernel,
     )
     (answer,) = searcher.search(
         fetcher, query, 999, floor, native.Rule(native.BY_THRESHOLD, -99, margin, 9), None
@@ -213,12 +215,33 @@ def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype)
     assert similarities == exact[best_first].tobytes()
 
 
+@pytest.mark.parametrize("count", [1, 37])
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])
-def test_exact_scores_match(dim, dtype):
-    stored, query = uniform(9, dim).astype(dtype), uniform(1, dim, 2)[0]
-    row_ids, cosines = native.score_blocks([block_of(stored)], NONE, False, query, dtype == np.float16)
-    assert np.frombuffer(row_ids, np.uint64).tolist() == list(range(9))
-    assert cosines == reference.cosines(stored, query).tobytes()
+def test_exact_scores_match(dim, dtype, count):
+    stored, queries = uniform(150, dim).astype(dtype), uniform(count, dim, 2)
+    groups, skipped = (native.BlockGroup([block_of(stored)], 2**30),), np.array([3, 4], np.uint64)
+    found = native.scan_exactly(groups, skipped, False, queries, dim, dtype == np.float16, 5, -math.inf)
+    for query, (row_ids, cosines) in zip(queries, found, strict=True):
+        exact = reference.cosines(stored, query)
+        best = sorted(set(range(150)) - {3, 4}, key=lambda row: (-exact[row], row))[:5]
+        assert (np.frombuffer(row_ids, np.uint64).tolist(), cosines) == (best, exact[best].tobytes())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float16])
+def test_sign_codes_match_and_are_the_same_bytes_on_every_path(dim, dtype):
+    matrix, stored, width = make_matrix(dim), clustered(20, dim, centres=2).astype(dtype), padded(dim)
+    arguments = matrix.kernel, np.arange(20, dtype=np.uint64), [block_of(stored)], dtype == np.float16
+    written = native.sign_codes(*arguments)
+    mean, rotated = np.frombuffer(written, np.float32, width), matrix.rotate(unit(stored))
+    codes = np.frombuffer(
+        written, [("mul", "f4"), ("energy", "f4"), ("bits", "u1", width // 8)], offset=4 * width
+    )
+    offsets, signs = rotated - mean, np.unpackbits(codes["bits"], axis=1, bitorder="little") * 2.0 - 1
+    assert np.allclose(mean, rotated.mean(axis=0), atol=1e-6) and (offsets * signs > -1e-6).all()
+    assert np.allclose(codes["energy"], (offsets**2).sum(axis=1), atol=1e-5)
+    assert np.allclose(codes["mul"] * (offsets * signs).sum(axis=1), codes["energy"], atol=1e-5)
+    native.use_path("portable")
+    assert native.sign_codes(*arguments) == written
 
 
 def test_gathered_neighbours_are_the_exact_ones(dim):

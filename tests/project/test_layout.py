@@ -10,8 +10,8 @@ import streamlsf
 # A module may import its own layer and those below. docs/how-it-works.md explains them.
 LAYERS = """
     __main__ cli cli.formats integrations __init__ old_pickles api admin upkeep calibration write search
-    conditions storage storage.lmdb storage.index_folder inputs results filters theory
-    arrays limits errors kernels
+    conditions storage storage.lmdb storage.index_folder inputs metadata times results filters theory
+    arrays threads limits errors kernels
 """.split()  # noqa: SIM905
 PACKAGE = Path(streamlsf.__file__).parent
 MODULES = {

@@ -12,7 +12,7 @@ from data import clustered, fill
 import streamlsf
 from streamlsf.kernels import native
 from streamlsf.storage.lmdb import tree
-from streamlsf.storage.prefetch import Prefetcher
+from streamlsf.storage.prefetch import DataFile
 
 VECTORS, QUERIES = clustered(30_000, 128), clustered(40, 128, 1)
 PAIRS = streamlsf.Plan(m=40, eta=2, update_threshold=0, query_threshold=1, min_passes=3, max_passes=3, seed=1)
@@ -82,7 +82,7 @@ def test_a_cold_query_gives_the_same_answers_with_far_fewer_faults(path, monkeyp
         fill(index, VECTORS, batch=10_000)
         index.upsert(range(300), VECTORS[:300])  # leaves entries in the log
     answers, faults = cold_answers(path, ask)
-    monkeypatch.setattr(Prefetcher, "_prefetch", lambda self, ranges: None)
+    monkeypatch.setattr(DataFile, "prefetch", lambda self, ranges: None)
     plain_answers, plain_faults = cold_answers(path, ask)
     assert answers == plain_answers
     if plain_faults < 100:
@@ -95,6 +95,6 @@ def test_warm_queries_prefetch_nothing(path, monkeypatch):
     with streamlsf.open(path, 128) as index:
         fill(index, VECTORS[:10_000], batch=10_000)
         index.search_many(QUERIES)
-        monkeypatch.setattr(Prefetcher, "_prefetch", lambda self, ranges: calls.append(ranges))
+        monkeypatch.setattr(DataFile, "prefetch", lambda self, ranges: calls.append(ranges))
         index.search_many(QUERIES)
     assert not calls

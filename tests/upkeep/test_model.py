@@ -15,10 +15,12 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
 import streamlsf
-from streamlsf import Plan, inputs
+from streamlsf import Plan
 from streamlsf.kernels import native
-from streamlsf.storage import buckets, items
-from streamlsf.upkeep import generations, merge, runner, vacuum
+from streamlsf.metadata import unpack_many
+from streamlsf.storage import buckets, items, segments
+from streamlsf.upkeep import generations, id_merge, merge, runner, vacuum
+from streamlsf.write import indexing
 
 DIM = 12
 VECTORS = clustered(80, DIM, centres=4, noise=0.6)
@@ -55,7 +57,7 @@ def stored_buckets(txn, view):
     pairs += zip(tables.log_buckets.read_values(txn, *log).tolist(), logged, strict=True)
     hidden = set(items.DELETED.read_values(txn, serving.deletes_merged, state.deleted_end).tolist())
     records = items.records(state).take(txn, items.live_row_ids(txn, state))
-    ids = dict(zip(records.row_ids.tolist(), inputs.decode_ids(records.tails, len(records)), strict=True))
+    ids = dict(zip(records.row_ids.tolist(), unpack_many(records.tails, len(records)), strict=True))
     for name, row_id in pairs:
         if row_id not in hidden:
             subset = np.unravel_index(name, [serving.plan.m] * serving.plan.eta)
@@ -100,6 +102,14 @@ class IndexAgainstModel(RuleBasedStateMachine):
     @rule(ids=st.lists(an_id, max_size=20))
     def delete(self, ids):
         assert self.index.delete(ids) == sum(self.model.pop(key, None) is not None for key in set(ids))
+
+    @rule(ids=st.lists(an_id, max_size=12), tag=st.none() | st.integers(0, 2))
+    def update_metadata(self, ids, tag):
+        found = [(key, vector, tag) for key, (vector, _) in self.model.items() if key in ids]
+        assert self.index.update_metadata(ids, None if tag is None else {"tag": tag}, replace=True) == len(
+            found
+        )
+        self.remember(found)
 
     @rule(tag=st.integers(0, 2))
     def delete_where(self, tag):
@@ -166,6 +176,12 @@ class IndexAgainstModel(RuleBasedStateMachine):
             assert np.array_equal(item.vector, VECTORS[vector])
             assert item.metadata == (None if tag is None else {"tag": tag})
         assert self.index.count({"tag": 1}) == sum(tag == 1 for _, tag in self.model.values())
+        assert list(self.index.ids({"tag": {"$ne": 1}})) == [
+            key for key, (_, tag) in self.model.items() if tag != 1
+        ]
+        assert [key for key in range(-2, 41) if key in self.index] == [
+            key for key in range(-2, 41) if key in self.model
+        ]
         assert self.index.checkpoint("mark") == self.checkpoint
 
     @invariant()
@@ -180,6 +196,10 @@ def test_index_agrees_with_the_model(monkeypatch):
     monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
     monkeypatch.setattr(merge, "LEAST_LOG", 24)
     monkeypatch.setattr(merge, "_STEP_BYTES", 30_000)
+    monkeypatch.setattr(id_merge, "_LEAST_LOG", 20)
+    monkeypatch.setattr(id_merge, "_STEP_PAGES", 1)
+    monkeypatch.setattr(segments, "MOST_ROWS", 24)
+    monkeypatch.setattr(indexing, "_LEAST_ROWS", 4)
     monkeypatch.setattr(vacuum, "_LEAST_DELETED", 8)
     monkeypatch.setattr(vacuum, "_STEP_BYTES", 1)
     monkeypatch.setattr(buckets, "page_capacity", lambda dim: 5)

@@ -44,3 +44,8 @@ def files_in(folder: Path) -> list[Path]:
 
 def size_of(folder: Path) -> int:
     return sum(path.stat().st_size for path in files_in(folder))
+
+
+def size_on_disk(folder: Path) -> int:
+    """Without the holes of sparse files."""
+    return sum(path.stat().st_blocks * 512 for path in files_in(folder))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,16 +45,15 @@ def cached(
     filters: str = "fitted",
     *,
     dtype: str = "float32",
-    metadata: Callable[[int], dict[str, Any]] | None = None,
     rebuild: bool = False,
 ) -> Built:
     """The set, streamed in durable batches with default settings and no `optimize()`."""
-    name = f"streamlsf-{filters}-{dtype}" + ("-metadata" if metadata else "")
+    name = f"streamlsf-{filters}-{dtype}"
     path = cache.folder_of(root, data) / name
 
     def build(folder: Path) -> dict[str, Any]:
         with streamlsf.open(folder, data.dim, filters=filters, dtype=dtype) as index:
-            return {"commit_seconds": common.ingest(index, data.base, metadata=metadata).tolist()}
+            return {"commit_seconds": common.ingest(index, data.base).tolist()}
 
     return Built(path, np.array(cache.built(path, build, rebuild)["commit_seconds"]))
 

@@ -70,6 +70,11 @@ def bytes_read() -> int:
     return _counters(Path("/proc/self/io"))["read_bytes"]
 
 
+def bytes_written() -> int:
+    """What this process has passed to `write` and its relatives. Writes through a memory map do not count."""
+    return _counters(Path("/proc/self/io"))["wchar"]
+
+
 def proportional_memory(pid: int) -> int:
     return _counters(Path(f"/proc/{pid}/smaps_rollup"))["Pss"]
 

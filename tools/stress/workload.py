@@ -14,7 +14,9 @@ from streamlsf import Index
 from streamlsf.api.read_calls import ReadCalls
 from streamlsf.calibration import job
 from streamlsf.filters import autoplan
-from streamlsf.upkeep import generations, merge, runner, vacuum
+from streamlsf.storage import segments
+from streamlsf.upkeep import generations, id_merge, merge, runner, vacuum
+from streamlsf.write import indexing
 
 CHECKPOINT = "batches"
 HOT = [f"hot-{slot}" for slot in range(4)]  # replaced by every batch
@@ -26,6 +28,10 @@ _SMALL_POLICIES = [
     (merge, "LEAST_LOG", 256),
     (merge, "_STEP_BYTES", 2**16),
     (merge, "_DROPPED_CHUNKS", 4),
+    (id_merge, "_LEAST_LOG", 200),
+    (id_merge, "_STEP_PAGES", 16),
+    (segments, "MOST_ROWS", 500),
+    (indexing, "_FANOUT", 3),
     (vacuum, "_LEAST_DELETED", 64),
     (vacuum, "_STEP_BYTES", 2**15),
     (generations, "_STEP_PRODUCTS", 1),
@@ -83,6 +89,7 @@ class Workload:
             assert [item is not None for item in edges] == [False, True, True, False]
             assert [item and item.metadata for item in state.get(HOT)] == [{"version": number}] * len(HOT)
             assert state.count({"batch": number}) == self.batch
+            assert state.count({"batch": {"$gt": 0}}) == len(live)
             item = int(rng.integers(live.start, live.stop))
             hits = state.search(self.vector(item), 5, query_threshold=EVERY_BUCKET)
             assert hits.ids[0] == item, f"item {item} is in no bucket at batch {number}"

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import base64
 import datetime
 import decimal
 import json
-import math
 import re
 import uuid
 from collections.abc import Sequence
@@ -16,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf.cli.formats.batch import BadRowError, excerpt
+from streamlsf.cli.formats.tagged_json import from_json
 from streamlsf.results import Id, Metadata
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
@@ -171,50 +170,12 @@ def to_metadata(fields: dict[str, Any]) -> Metadata | None:
     if inner is None:
         return outer or None
     try:
-        inner = {key: _from_json(value) for key, value in inner.items()}
+        inner = {key: from_json(value) for key, value in inner.items()}
     except (ValueError, TypeError, RecursionError) as error:
-        raise BadRowError(f"the metadata holds a malformed $bytes, $float or $dict value ({error})") from None
+        raise BadRowError(
+            f"the metadata holds a malformed $bytes, $float, $datetime or $dict value ({error})"
+        ) from None
     for key in outer.keys() & inner.keys():
         if outer[key] != inner[key]:
             raise BadRowError(f"{key!r} has one value inside 'metadata' and another beside it")
     return outer | inner
-
-
-def metadata_to_json(metadata: Metadata | None) -> Any:
-    """The inverse of `to_metadata`. What JSON lacks becomes an object with one key that names its type."""
-    return None if metadata is None else {key: _to_json(value) for key, value in metadata.items()}
-
-
-def _tag(value: dict[str, Any]) -> str | None:
-    return (
-        next((tag for tag in ("$bytes", "$float", "$dict") if tag in value), None)
-        if len(value) == 1
-        else None
-    )
-
-
-def _to_json(value: Any) -> Any:
-    if isinstance(value, bytes):
-        return {"$bytes": base64.b64encode(value).decode()}
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"$float": str(value)}
-    if isinstance(value, list):
-        return [_to_json(part) for part in value]
-    if isinstance(value, dict):
-        return {"$dict": metadata_to_json(value)} if _tag(value) else metadata_to_json(value)
-    return value
-
-
-def _from_json(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_from_json(part) for part in value]
-    if not isinstance(value, dict):
-        return value
-    match _tag(value):
-        case "$bytes":
-            return base64.b64decode(value["$bytes"], validate=True)
-        case "$float":
-            return float(value["$float"])
-        case "$dict":
-            value = dict(value["$dict"])
-    return {key: _from_json(part) for key, part in value.items()}

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamlsf.cli.formats.batch import import_extra
 from streamlsf.cli.formats.parquet import JSON_IDS_KEY
-from streamlsf.cli.formats.scalars import metadata_to_json
+from streamlsf.cli.formats.tagged_json import metadata_to_json
 from streamlsf.results import Id, Item
 
 

@@ -17,7 +17,7 @@ import streamlsf
 from streamlsf.errors import Error, StorageError
 from streamlsf.integrations.ray import folders
 from streamlsf.integrations.ray.folders import Identity
-from streamlsf.results import Id
+from streamlsf.results import Id, Metadata
 from streamlsf.storage.lmdb.data_file import MapFullError
 
 RECEIPTS = "streamlsf.ray.receipts"  # the name of a checkpoint in every shard
@@ -114,12 +114,12 @@ def run_on(node: str, function: Callable[..., Any], *args: Any) -> Any:
     return ray.remote(function).options(**_pinned(node)).remote(*args)
 
 
-def stream(node: str, path: str, identity: Identity, name: str) -> Iterator[Any]:
+def stream(node: str, path: str, identity: Identity, name: str, where: Metadata | None) -> Iterator[Any]:
     """The values of a shard's `ids()` or `items()`, from one snapshot, fetched as they are consumed."""
     # A retry would resume by position in another snapshot, and skip or repeat items.
     task: Any = ray.remote(_chunks)
     chunks = task.options(**_pinned(node), max_retries=0, _generator_backpressure_num_objects=4).remote(
-        path, identity, name
+        path, identity, name, where
     )
     try:
         for chunk in chunks:
@@ -129,9 +129,9 @@ def stream(node: str, path: str, identity: Identity, name: str) -> Iterator[Any]
             ray.cancel(chunks)
 
 
-def _chunks(path: str, identity: Identity, name: str) -> Iterator[list[Any]]:
+def _chunks(path: str, identity: Identity, name: str, where: Metadata | None) -> Iterator[list[Any]]:
     with folders.open_index(path, identity, {"readonly": True}) as index:
-        values = getattr(index, name)()
+        values = getattr(index, name)(where)
         while chunk := list(itertools.islice(values, _STREAM_CHUNK)):
             yield chunk
 

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlsf import inputs
+from streamlsf.conditions.parsing import parse
 from streamlsf.errors import DuplicateIdError, InvalidInputError, ReadOnlyError
 from streamlsf.filters.plan import Plan
 from streamlsf.inputs import Ids, MetadataRows
 from streamlsf.integrations.ray import actors, datasets, folders, placement
 from streamlsf.integrations.ray.connection import Arguments, Connection
 from streamlsf.integrations.ray.partitioning import merge, rows_by_shard
+from streamlsf.metadata import pack, storable, unpack_many
 from streamlsf.results import Evaluation, Hit, Hits, Id, Item, Metadata, Report, Stats
 
 _MAX_SHARDS = 4_096
@@ -87,7 +89,7 @@ class ShardedIndex:
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
             vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
-                bytes, lists and dicts.
+                bytes, dates, datetimes, lists and dicts.
 
         Raises:
             DuplicateIdError: An id exists already, or repeats in the batch.
@@ -118,7 +120,7 @@ class ShardedIndex:
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
             vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
-                bytes, lists and dicts.
+                bytes, dates, datetimes, lists and dicts.
 
         Raises:
             InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
@@ -127,6 +129,31 @@ class ShardedIndex:
             ShardUnavailableError: A shard cannot be reached.
         """
         self._connection.write("upsert", self._split(ids, vectors, metadata))
+
+    def update_metadata(self, ids: Ids, metadata: MetadataRows | Metadata, *, replace: bool = False) -> int:
+        """Changes the metadata of items, and keeps their vectors.
+
+        Args:
+            ids: The items to change. Those that do not exist are passed over.
+            metadata: A dict or None for each id, or one dict for them all. Its top-level keys are added to
+                the item's metadata, in place of those with the same names.
+            replace: Makes it the item's whole metadata instead. None then removes that.
+
+        Returns:
+            The number of items that existed.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message names the row.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write.
+            ShardUnavailableError: A shard cannot be reached.
+        """
+        self._require_writable()
+        encoded, updates = inputs.metadata_updates(ids, metadata)
+        parts = {
+            shard: (part, _unpacked(updates, rows)) for shard, (rows, part) in self._route(encoded).items()
+        }
+        return int(sum(self._connection.write("update_metadata", parts, replace=replace)))
 
     def delete(self, ids: Ids | None = None, *, where: Metadata | None = None) -> int:
         """Removes items, by id or by a condition. Give exactly one of the two.
@@ -198,7 +225,7 @@ class ShardedIndex:
         self._require_writable()
         if name == actors.RECEIPTS:
             raise InvalidInputError(f"the checkpoint name {name!r} is reserved")
-        self._connection.write("set_checkpoint", {0: (name, inputs.storable(value, "the checkpoint"))})
+        self._connection.write("set_checkpoint", {0: (name, storable(value, "the checkpoint"))})
 
     def optimize(self, plan: Plan | None = None) -> None:
         """Finishes all pending upkeep on every shard.
@@ -355,27 +382,35 @@ class ShardedIndex:
         """
         return int(sum(self._connection.read("count", where)))
 
-    def ids(self) -> Iterator[Id]:
+    def ids(self, where: Metadata | None = None) -> Iterator[Id]:
         """Streams the ids, one shard after another.
+
+        Args:
+            where: A condition in the form that `search` takes. Without one, all items are streamed.
 
         Returns:
             An iterator.
 
         Raises:
+            InvalidInputError: The condition is malformed.
             ShardUnavailableError: A shard cannot be reached.
         """
-        return self._stream("ids")
+        return self._stream("ids", _checked(where))
 
-    def items(self) -> Iterator[Item]:
+    def items(self, where: Metadata | None = None) -> Iterator[Item]:
         """Streams the items, one shard after another.
+
+        Args:
+            where: A condition in the form that `search` takes. Without one, all items are streamed.
 
         Returns:
             An iterator of `Item`.
 
         Raises:
+            InvalidInputError: The condition is malformed.
             ShardUnavailableError: A shard cannot be reached.
         """
-        return self._stream("items")
+        return self._stream("items", _checked(where))
 
     def checkpoint(self, name: str) -> Any:
         """Reads a checkpoint.
@@ -460,10 +495,10 @@ class ShardedIndex:
             "backup", self._connection.everywhere(target, uuid.uuid4().hex), {}, writes=True
         )
 
-    def _stream(self, name: str) -> Iterator[Any]:
+    def _stream(self, name: str, where: Metadata | None) -> Iterator[Any]:
         len(self)  # fails now, and not half-way, if a shard is away
         for node, identity in self._connection.homes:
-            yield from actors.stream(node, self.path, identity, name)
+            yield from actors.stream(node, self.path, identity, name, where)
 
     def _require_writable(self) -> None:
         if self.readonly:
@@ -472,7 +507,7 @@ class ShardedIndex:
     def _route(self, encoded: list[bytes]) -> dict[int, tuple[list[int], list[Id]]]:
         """For each shard concerned, its rows and their ids."""
         return {
-            shard: (rows, inputs.decode_ids(b"".join(encoded[row] for row in rows), len(rows)))
+            shard: (rows, unpack_many(b"".join(encoded[row] for row in rows), len(rows)))
             for shard, rows in rows_by_shard(encoded, self.shards).items()
         }
 
@@ -482,9 +517,22 @@ class ShardedIndex:
         batch = inputs.batch(ids, vectors, metadata, self.dim)
         given = np.asarray(vectors)  # not the unit vectors: normalising twice would change their last bits
         return {
-            shard: (part, given[rows], batch.metadata and [batch.metadata[row] for row in rows])
+            shard: (part, given[rows], batch.metadata and _unpacked(batch.metadata, rows))
             for shard, (rows, part) in self._route(batch.ids).items()
         }
+
+
+def _unpacked(packed: list[bytes | None], rows: list[int]) -> list[Metadata | None]:
+    return unpack_many(b"".join(packed[row] or pack(None) for row in rows), len(rows))
+
+
+def _checked(where: Metadata | None) -> Metadata | None:
+    """Also in plain values, so that the shards need not know the caller's kinds of column."""
+    if where is None:
+        return None
+    parse(where)
+    plain: Metadata = storable(where, "where", any_collection=True)
+    return plain
 
 
 def _node_path(path: str | os.PathLike[str]) -> str:

@@ -63,9 +63,9 @@ PyObject *filters_required_levels(PyObject *self, PyObject *args) {
     const Filters *filters = filters_of(self);
     PyObject *vectors, *rows, *similarities, *signatures, *ends, *entries, *result = NULL;
     Py_ssize_t eta, k;
-    CalibrationQueries sample;
-    if (!PyArg_ParseTuple(args, "OOOOOOfnn", &vectors, &rows, &similarities, &signatures, &ends, &entries,
-                          &sample.items, &eta, &k) ||
+    CalibrationQueries sample = {0};
+    if (!PyArg_ParseTuple(args, "OOOOOOfnn|f", &vectors, &rows, &similarities, &signatures, &ends, &entries,
+                          &sample.items, &eta, &k, &sample.radius) ||
         !valid_eta(eta))
         return NULL;
     sample.eta = (size_t)eta;

@@ -10,7 +10,7 @@ typedef struct {
     Borrowed borrowed;
 } SearcherObject;
 
-/* The state of one call. `fetcher` has the methods bucket, chunk and block. */
+/* The state of one call. `fetcher` has the methods bucket, chunk, block and page. */
 typedef struct {
     SearcherObject *searcher;
     PyObject *fetcher, *bucket_method, *chunk_method, *block_method;
@@ -73,6 +73,14 @@ static Status source_block(void *context, uint64_t row_id, Span *bytes) {
     return hold(call, fetch(call, &call->block_method, "block", row_id), bytes);
 }
 
+static Status source_page(void *context, uint64_t segment, uint64_t page, Span *bytes) {
+    Call *call = context;
+    take_gil(call);
+    Status status = fetch_segment_page(call->fetcher, &call->borrowed, segment, page, bytes);
+    release_gil(call);
+    return status;
+}
+
 static Status source_prefetch(void *context, Table table, const uint64_t *numbers, size_t count) {
     Call *call = context;
     take_gil(call);
@@ -113,8 +121,10 @@ static PyObject *answer(Call *call, const Request *request, Router *router, size
     Source source = {call, source_bucket, source_cached_bucket, source_chunk, source_block};
     DiskWatch watch = disk_begin_query();
     if (watch.prefetches && call->prefetch != Py_None) source.prefetch = source_prefetch;
-    Search search = {&call->searcher->contents, &source, request, call->searcher->filters, .unit = unit};
-    Status status = search_run(&search, router, point);
+    Search search = {&call->searcher->contents, &source,      request,
+                     call->searcher->filters,   .unit = unit, .segments = {call, source_page}};
+    Status status =
+        request->rule.kind == BY_LISTING ? scan_listed(&search) : search_run(&search, router, point);
     disk_end_query(watch);
     take_gil(call);
     PyObject *result = succeeded(status) ? describe_matches(&search) : NULL;
@@ -131,7 +141,7 @@ static PyObject *answer_all(Call *call, const Request *request, const float *uni
     for (size_t row = 0; answers && row < count; row++) {
         const float *unit = unit_vectors + row * filters->dim;
         release_gil(call);
-        router_row(&router, unit_vectors, row, count);
+        if (request->rule.kind != BY_LISTING) router_row(&router, unit_vectors, row, count);
         PyObject *found = answer(call, request, &router, row % VECTOR_BATCH, unit);
         if (!append_new(answers, found) || (row + 1 < count && PyErr_CheckSignals())) Py_CLEAR(answers);
     }
@@ -142,23 +152,25 @@ static PyObject *answer_all(Call *call, const Request *request, const float *uni
 static PyObject *searcher_search(PyObject *self, PyObject *args) {
     Call call = {(SearcherObject *)self, .prefetch = Py_None};
     Request request = {0};
-    PyObject *queries, *rule, *allowed_object, *answers = NULL;
+    PyObject *queries, *rule, *selection, *answers = NULL;
     Py_ssize_t k;
     int first = 0;
     if (!PyArg_ParseTuple(args, "OOnfO!O|pO", &call.fetcher, &queries, &k, &request.floor, rule_type, &rule,
-                          &allowed_object, &first, &call.prefetch) ||
+                          &selection, &first, &call.prefetch) ||
         !require(k > 0, "k must be positive"))
         return NULL;
     Borrowed borrowed = {0};
-    Sorted allowed;
     const float *unit_vectors;
     size_t count;
     request.k = (size_t)k;
     request.first = first;
     request.rule = ((RuleObject *)rule)->rule;
-    request.allowed = allowed_object == Py_None ? NULL : &allowed;
-    if (borrow_vectors(&borrowed, queries, call.searcher->filters->dim, &unit_vectors, &count) &&
-        (!request.allowed || borrow_sorted(&borrowed, allowed_object, &allowed)))
+    if (Py_TYPE(selection) == (PyTypeObject *)selection_type)
+        request.selection = &((SelectionObject *)selection)->selection;
+    if (require(request.selection || selection == Py_None, "expected a selection") &&
+        require(request.rule.kind != BY_LISTING || (request.selection && request.selection->listed),
+                "the matches have not been listed") &&
+        borrow_vectors(&borrowed, queries, call.searcher->filters->dim, &unit_vectors, &count))
         answers = answer_all(&call, &request, unit_vectors, count);
     Py_XDECREF(call.bucket_method);
     Py_XDECREF(call.chunk_method);
@@ -167,12 +179,10 @@ static PyObject *searcher_search(PyObject *self, PyObject *args) {
     return answers;
 }
 
-static bool borrow_runs(SearcherObject *self, PyObject *log, PyObject *deleted) {
+static bool borrow_log(SearcherObject *self, PyObject *log) {
     Contents *contents = &self->contents;
     contents->log_runs = (size_t)PyList_Size(log);
-    contents->deleted_runs = (size_t)PyList_Size(deleted);
-    bool going =
-        require(contents->log_runs <= MAX_RUNS && contents->deleted_runs <= MAX_RUNS, "too many runs");
+    bool going = require(contents->log_runs <= MAX_RUNS, "too many runs");
     for (size_t i = 0; going && i < contents->log_runs; i++) {
         PyObject *record = PyList_GetItem(log, (Py_ssize_t)i);
         LogRun *run = contents->log + i;
@@ -181,26 +191,25 @@ static bool borrow_runs(SearcherObject *self, PyObject *log, PyObject *deleted) 
                 borrow_sorted_field(&self->borrowed, record, "positions", &run->positions) &&
                 require(run->ends.count == run->buckets.count, "a run needs one end for each bucket");
     }
-    for (size_t i = 0; going && i < contents->deleted_runs; i++)
-        going = borrow_sorted(&self->borrowed, PyList_GetItem(deleted, (Py_ssize_t)i), contents->deleted + i);
     return going;
 }
 
 static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
-    PyObject *filters, *buckets, *chunks, *blocks, *log, *deleted;
+    PyObject *filters, *buckets, *chunks, *blocks, *log, *deleted, *rotation;
     Py_ssize_t eta, chunk_rows;
-    unsigned long long log_start, log_end, last_row_id;
+    unsigned long long log_start, log_end, stable_log_end, last_row_id;
     int half, block_shift;
-    static char *names[] = {"filters",         "eta",       "bucket_cache", "log_pointers",
-                            "log_runs",        "log_start", "log_end",      "chunk_rows",
-                            "record_pointers", "half",      "last_row_id",  "block_shift",
-                            "deleted_runs",    NULL};
-    if (!PyArg_ParseTupleAndKeywords(
-            args, keywords, "$O!nO!O!O!KKnO!pKiO!", names, filters_type, &filters, &eta, bucket_cache_type,
-            &buckets, pointer_cache_type, &chunks, &PyList_Type, &log, &log_start, &log_end, &chunk_rows,
-            pointer_cache_type, &blocks, &half, &last_row_id, &block_shift, &PyList_Type, &deleted) ||
+    static char *names[] = {"filters",     "eta",         "bucket_cache", "log_pointers",    "log_runs",
+                            "log_start",   "log_end",     "chunk_rows",   "record_pointers", "half",
+                            "last_row_id", "block_shift", "deleted_runs", "stable_log_end",  "code_rotation",
+                            NULL};
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "$O!nO!O!O!KKnO!pKiO!KO!", names, filters_type, &filters,
+                                     &eta, bucket_cache_type, &buckets, pointer_cache_type, &chunks,
+                                     &PyList_Type, &log, &log_start, &log_end, &chunk_rows,
+                                     pointer_cache_type, &blocks, &half, &last_row_id, &block_shift,
+                                     &PyList_Type, &deleted, &stable_log_end, filters_type, &rotation) ||
         !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && block_shift >= 0 && block_shift < 32 &&
-                     chunks != blocks,
+                     chunks != blocks && filters_of(rotation)->dim == filters_of(filters)->dim,
                  "a size is out of range") ||
         !require(
             bucket_cache_width((BucketCacheObject *)buckets) == ((FiltersObject *)filters)->filters.width,
@@ -217,12 +226,16 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
         .log_start = log_start,
         .log_end = log_end,
         .chunk_rows = (uint64_t)chunk_rows,
+        .stable_log_end = stable_log_end,
+        .code_rotation = filters_of(rotation),
         .last_row_id = last_row_id,
         .chunks = ((PointerCacheObject *)chunks)->pointer_cache,
         .blocks = ((PointerCacheObject *)blocks)->pointer_cache,
         .block_shift = (unsigned)block_shift,
     };
-    if (self->arguments && borrow_runs(self, log, deleted)) return (PyObject *)self;
+    if (self->arguments && borrow_log(self, log) &&
+        borrow_runs(&self->borrowed, deleted, &self->contents.deleted))
+        return (PyObject *)self;
     Py_DECREF(self);
     return NULL;
 }

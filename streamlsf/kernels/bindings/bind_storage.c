@@ -2,8 +2,6 @@
 #include "bindings/binding.h"
 #include "search/disk_watch.h"
 
-#include <sys/mman.h>
-
 static PyObject *checksum(PyObject *module, PyObject *args) {
     Py_buffer data;
     unsigned int seed = 0;
@@ -22,7 +20,7 @@ static PyObject *read_ahead(PyObject *module, PyObject *args) {
     uintptr_t next = ((uintptr_t)value.buf + (size_t)value.len) & ~(uintptr_t)0xFFFF;
     PyBuffer_Release(&value);
     if (next - window >= WINDOW / 2)
-        posix_madvise((void *)(uintptr_t)(window = next), WINDOW, POSIX_MADV_WILLNEED);
+        disk_read_ahead((Span){(const uint8_t *)(uintptr_t)(window = next), WINDOW});
     return PyLong_FromUnsignedLongLong(window);
 }
 
@@ -202,122 +200,51 @@ static PyObject *pack_blocks(PyObject *module, PyObject *args) {
     return result;
 }
 
-/* The rows of `blocks` whose row ids are in the set, or those whose row ids are not. */
-typedef struct {
-    PyObject *blocks, *set;
-    int inside;
-    Py_ssize_t head;
-} Selection;
-typedef Status (*RowVisitor)(void *context, const Row *);
-
-static Status visit_block(Span bytes, const Selection *selection, Sorted set, RowVisitor visit,
-                          void *context) {
-    Block block;
-    if (!block_open(bytes, &block)) return DAMAGED;
-    size_t at = lower_bound(set, block_row_id(&block, 0));
-    Status status = OK;
-    for (size_t i = 0; i < block.count && !status; i++) {
-        Row row;
-        uint64_t row_id = block_row_id(&block, i);
-        if (i && row_id <= block_row_id(&block, i - 1)) return DAMAGED;
-        while (at < set.count && set.values[at] < row_id) at++;
-        if ((at < set.count && set.values[at] == row_id) != selection->inside) continue;
-        status = block_row(&block, i, (size_t)selection->head, &row) ? visit(context, &row) : DAMAGED;
-    }
-    return status;
-}
-
-static bool visit_rows(Borrowed *borrowed, const Selection *selection, RowVisitor visit, void *context) {
-    Sorted set;
+bool select_rows(Borrowed *borrowed, PyObject *blocks, Sorted set, bool inside, size_t head, Buffer *rows) {
     Span bytes;
-    bool going =
-        require(selection->head >= 0, "negative head") && borrow_sorted(borrowed, selection->set, &set);
-    for (Py_ssize_t i = 0; going && i < PyList_Size(selection->blocks); i++)
-        going = borrow_span(borrowed, PyList_GetItem(selection->blocks, i), &bytes) &&
-                succeeded(visit_block(bytes, selection, set, visit, context));
+    bool going = true;
+    for (Py_ssize_t i = 0; going && i < PyList_Size(blocks); i++)
+        going = borrow_span(borrowed, PyList_GetItem(blocks, i), &bytes) &&
+                succeeded(block_select(bytes, set, inside, head, rows));
     return going;
 }
 
-static bool push(Buffer *buffer, const void *data, size_t size) {
-    void *slot = buffer_extend(buffer, size);
-    return slot && memcpy(slot, data, size);
-}
-
-/* Rows are counted first, so that they can be copied straight to where they stay. */
-typedef struct {
-    size_t head, count, tail_bytes;
-    Buffer rows;
+static PyObject *copy_rows(const Row *rows, size_t count, size_t head) {
+    size_t tail_bytes = 0;
+    for (size_t i = 0; i < count; i++) tail_bytes += rows[i].payload.size - head;
     uint8_t *row_ids, *heads, *tails, *ends;
-} Unpacked;
-
-static Status measure_row(void *context, const Row *row) {
-    Unpacked *out = context;
-    out->count++;
-    out->tail_bytes += row->payload.size - out->head;
-    return push(&out->rows, row, sizeof *row) ? OK : NO_MEMORY;
-}
-
-static Status copy_rows(const Unpacked *out) {
-    const Row *rows = out->rows.data;
-    for (size_t i = 0, end = 0; i < out->count; i++) {
-        if (i + 2 < out->count && rows[i + 2].payload.size <= 4096)
+    PyObject *result =
+        new_record(UNPACKED_ROWS, "NNNN", new_bytes(8 * count, &row_ids), new_bytes(head * count, &heads),
+                   new_bytes(tail_bytes, &tails), new_bytes(8 * count, &ends));
+    for (size_t i = 0, end = 0; result && i < count; i++) {
+        if (i + 2 < count && rows[i + 2].payload.size <= 4096)
             cpu_prefetch(rows[i + 2].payload.data, rows[i + 2].payload.size);
-        if (!row_is_intact(rows + i)) return DAMAGED;
-        size_t tail = rows[i].payload.size - out->head;
-        store_u64(out->row_ids + 8 * i, rows[i].row_id);
-        memcpy(out->heads + i * out->head, rows[i].payload.data, out->head);
-        memcpy(out->tails + end, rows[i].payload.data + out->head, tail);
-        store_u64(out->ends + 8 * i, end += tail);
+        size_t tail = rows[i].payload.size - head;
+        store_u64(row_ids + 8 * i, rows[i].row_id);
+        memcpy(heads + i * head, rows[i].payload.data, head);
+        memcpy(tails + end, rows[i].payload.data + head, tail);
+        store_u64(ends + 8 * i, end += tail);
+        if (!succeeded(row_is_intact(rows + i) ? OK : DAMAGED)) Py_CLEAR(result);
     }
-    return OK;
-}
-
-static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
-    Selection selection;
-    if (!PyArg_ParseTuple(args, "O!Opn", &PyList_Type, &selection.blocks, &selection.set, &selection.inside,
-                          &selection.head))
-        return NULL;
-    Borrowed borrowed = {0};
-    Unpacked out = {.head = (size_t)selection.head};
-    PyObject *result = NULL;
-    if (visit_rows(&borrowed, &selection, measure_row, &out))
-        result = new_record(UNPACKED_ROWS, "NNNN", new_bytes(8 * out.count, &out.row_ids),
-                            new_bytes(out.head * out.count, &out.heads),
-                            new_bytes(out.tail_bytes, &out.tails), new_bytes(8 * out.count, &out.ends));
-    if (result && !succeeded(copy_rows(&out))) Py_CLEAR(result);
-    free(out.rows.data);
-    release_borrowed(&borrowed);
     return result;
 }
 
-typedef struct {
-    const float *unit;
-    size_t dim;
-    int half, checked;
-    Buffer row_ids, cosines;
-} Scored;
-
-static Status score_stored(void *context, const Row *row) {
-    Scored *out = context;
-    if (out->checked && !row_is_intact(row)) return DAMAGED;
-    float cosine = ops->cosine(row->payload.data, out->half, out->unit, out->dim);
-    return push(&out->row_ids, &row->row_id, 8) && push(&out->cosines, &cosine, 4) ? OK : NO_MEMORY;
-}
-
-static PyObject *score_blocks(PyObject *module, PyObject *args) {
-    Selection selection;
-    Scored out = {0};
-    PyObject *query;
-    if (!PyArg_ParseTuple(args, "O!OpOp|p", &PyList_Type, &selection.blocks, &selection.set,
-                          &selection.inside, &query, &out.half, &out.checked))
+static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
+    PyObject *blocks, *set_object, *result = NULL;
+    int inside;
+    Py_ssize_t head;
+    if (!PyArg_ParseTuple(args, "O!Opn", &PyList_Type, &blocks, &set_object, &inside, &head) ||
+        !require(head >= 0, "negative head"))
         return NULL;
     Borrowed borrowed = {0};
-    if (borrow_vectors(&borrowed, query, 1, &out.unit, &out.dim)) {
-        selection.head = (Py_ssize_t)out.dim * (out.half ? 2 : 4);
-        visit_rows(&borrowed, &selection, score_stored, &out);
-    }
+    Buffer rows = {0};
+    Sorted set;
+    if (borrow_sorted(&borrowed, set_object, &set) &&
+        select_rows(&borrowed, blocks, set, inside, (size_t)head, &rows))
+        result = copy_rows(rows.data, rows.size / sizeof(Row), (size_t)head);
+    free(rows.data);
     release_borrowed(&borrowed);
-    return new_record(NEIGHBOURS, "NN", bytes_from(&out.row_ids), bytes_from(&out.cosines));
+    return result;
 }
 
 PyMethodDef storage_methods[] = {
@@ -332,7 +259,7 @@ PyMethodDef storage_methods[] = {
     {"update_pages", update_pages, METH_VARARGS, NULL},
     {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
     {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
-    {"score_blocks", score_blocks, METH_VARARGS, NULL},
+    {"scan_exactly", scan_exactly, METH_VARARGS, NULL},
     {"look_at_disk", look_at_disk, METH_NOARGS, NULL},
     {NULL},
 };

@@ -47,6 +47,13 @@ bool borrow_sorted_field(Borrowed *borrowed, PyObject *record, const char *name,
     return held;
 }
 
+bool borrow_runs(Borrowed *borrowed, PyObject *list, SortedRuns *set) {
+    bool going = require(PyList_Size(list) <= MAX_RUNS, "too many runs");
+    for (set->count = 0; going && set->count < (size_t)PyList_Size(list); set->count++)
+        going = borrow_sorted(borrowed, PyList_GetItem(list, (Py_ssize_t)set->count), set->runs + set->count);
+    return going;
+}
+
 bool borrow_vectors(Borrowed *borrowed, PyObject *object, size_t dim, const float **data, size_t *count) {
     size_t floats;
     if (!borrow(borrowed, object, sizeof(float), (const void **)data, &floats)) return false;

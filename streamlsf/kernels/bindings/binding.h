@@ -19,6 +19,9 @@ bool borrow_span(Borrowed *, PyObject *, Span *);
 bool borrow_sorted(Borrowed *, PyObject *, Sorted *);
 /* Borrows the attribute of a named record. */
 bool borrow_sorted_field(Borrowed *, PyObject *record, const char *name, Sorted *);
+bool borrow_runs(Borrowed *, PyObject *list, SortedRuns *);
+/* Borrows a list of blocks, and appends their Rows as block_select does. */
+bool select_rows(Borrowed *, PyObject *blocks, Sorted set, bool inside, size_t head, Buffer *rows);
 /* Borrows rows of `dim` floats. */
 bool borrow_vectors(Borrowed *, PyObject *, size_t dim, const float **data, size_t *count);
 bool borrow_floats(Borrowed *, PyObject *, size_t expected, const float **data);
@@ -40,7 +43,16 @@ PyObject *bytes_from(Buffer *);
 bool append_new(PyObject *list, PyObject *item);
 void free_object(PyObject *);
 
-typedef enum { ANSWER, NEIGHBOURS, PACKED_BLOCK, ROUTES, UNPACKED_ROWS, RECORD_KINDS } RecordKind;
+typedef enum {
+    ANSWER,
+    BUILT_SEGMENT,
+    ESTIMATE,
+    NEIGHBOURS,
+    PACKED_BLOCK,
+    ROUTES,
+    UNPACKED_ROWS,
+    RECORD_KINDS
+} RecordKind;
 bool add_records(PyObject *module);
 /* Takes the fields in order, as Py_BuildValue does. */
 PyObject *new_record(RecordKind, const char *format, ...);
@@ -70,11 +82,31 @@ const Spans *bucket_cache_find(BucketCacheObject *, uint64_t name);
 Status bucket_cache_fill(BucketCacheObject *, uint64_t name, PyObject *buffers, Buffer *loose,
                          const Spans **);
 
+typedef struct {
+    PyObject_HEAD Segment segment;
+    PyObject *data; /* of a segment in memory */
+} SegmentObject;
+
+typedef struct {
+    PyObject_HEAD Selection selection;
+    PyObject *segments;
+    SortedRuns deleted;
+    Borrowed borrowed;
+} SelectionObject;
+
+/* Needs the GIL. */
+extern const Hasher python_hasher;
+Status fetch_segment_page(PyObject *fetcher, Borrowed *, uint64_t segment, uint64_t page, Span *);
+
+PyObject *is_plain(PyObject *module, PyObject *args);
+PyObject *scan_exactly(PyObject *module, PyObject *args);
 PyObject *name_buckets(PyObject *module, PyObject *args);
 PyObject *pack_filter_rows(PyObject *module, PyObject *args);
 
-extern PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type;
-extern PyType_Spec filters_spec, bucket_cache_spec, pointer_cache_spec, rule_spec, searcher_spec;
-extern PyMethodDef storage_methods[];
+extern PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type,
+    *segment_type, *selection_type, *block_group_type;
+extern PyType_Spec filters_spec, bucket_cache_spec, pointer_cache_spec, rule_spec, searcher_spec,
+    segment_spec, selection_spec, block_group_spec;
+extern PyMethodDef storage_methods[], segment_methods[];
 
 #endif

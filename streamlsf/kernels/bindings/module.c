@@ -4,7 +4,8 @@
 #include <math.h>
 
 const Ops *ops = &portable_ops;
-PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type;
+PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type, *segment_type,
+    *selection_type, *block_group_type;
 
 /* Best first. */
 static size_t supported_ops(const Ops *found[3]) {
@@ -100,10 +101,33 @@ static bool add_constants(PyObject *module) {
         const char *name;
         long value;
     } constants[] = {
-        CONSTANT(LANES),           CONSTANT(PADDING),        CONSTANT(MAX_WIDTH),     CONSTANT(MAX_ETA),
-        CONSTANT(ROTATION_ROUNDS), CONSTANT(CHECKSUM_BYTES), CONSTANT(ROW_OVERHEAD),  CONSTANT(BY_THRESHOLD),
-        CONSTANT(BY_PROBABILITY),  CONSTANT(BY_STOP_SCORE),  CONSTANT(TABLE_BUCKETS), CONSTANT(TABLE_CHUNKS),
+        CONSTANT(LANES),
+        CONSTANT(PADDING),
+        CONSTANT(MAX_WIDTH),
+        CONSTANT(MAX_ETA),
+        CONSTANT(ROTATION_ROUNDS),
+        CONSTANT(CHECKSUM_BYTES),
+        CONSTANT(ROW_OVERHEAD),
+        CONSTANT(BY_THRESHOLD),
+        CONSTANT(BY_PROBABILITY),
+        CONSTANT(BY_STOP_SCORE),
+        CONSTANT(TABLE_BUCKETS),
+        CONSTANT(TABLE_CHUNKS),
         CONSTANT(TABLE_BLOCKS),
+        CONSTANT(BY_LISTING),
+        CONSTANT(MAX_NESTING),
+        CONSTANT(DATE_TYPE),
+        CONSTANT(DATETIME_TYPE),
+        CONSTANT(ORDERED_STRING_BYTES),
+        CONSTANT(MAX_SEGMENT_ROWS),
+        CONSTANT(ALL_OF),
+        CONSTANT(ANY_OF),
+        CONSTANT(EQUALS),
+        CONSTANT(ABOVE),
+        CONSTANT(AT_LEAST),
+        CONSTANT(BELOW),
+        CONSTANT(AT_MOST),
+        CONSTANT(EXISTS),
     };
     for (size_t i = 0; i < sizeof constants / sizeof *constants; i++)
         if (PyModule_AddIntConstant(module, constants[i].name, constants[i].value)) return false;
@@ -121,6 +145,10 @@ PyMODINIT_FUNC PyInit__native(void) {
         (rule_type = add_type(module, &rule_spec)) && PyModule_AddFunctions(module, storage_methods) == 0 &&
         (damaged_error = PyErr_NewException("streamlsf.kernels._native.DamagedError", NULL, NULL)) &&
         PyModule_AddObjectRef(module, "DamagedError", damaged_error) == 0 &&
+        PyModule_AddFunctions(module, segment_methods) == 0 &&
+        (segment_type = add_type(module, &segment_spec)) &&
+        (selection_type = add_type(module, &selection_spec)) &&
+        (block_group_type = add_type(module, &block_group_spec)) &&
         (filters_type = add_type(module, &filters_spec)) &&
         (pointer_cache_type = add_type(module, &pointer_cache_spec)) &&
         (bucket_cache_type = add_type(module, &bucket_cache_spec)) && add_type(module, &searcher_spec))

@@ -11,6 +11,8 @@
 static PyStructSequence_Desc descriptions[RECORD_KINDS] = {
     [ANSWER] = RECORD("Answer", {"row_ids"}, {"similarities"}, {"ids"}, {"buckets"}, {"entries"},
                       {"reranked"}, {"satisfied"}, {"exhausted"}),
+    [BUILT_SEGMENT] = RECORD("BuiltSegment", {"data"}, {"rows"}, {"weight"}, {"needs_codes"}),
+    [ESTIMATE] = RECORD("Estimate", {"share"}, {"matches"}, {"uncoded"}),
     [NEIGHBOURS] = RECORD("Neighbours", {"row_ids"}, {"similarities"}),
     [PACKED_BLOCK] = RECORD("PackedBlock", {"last_row_id"}, {"data"}),
     [ROUTES] = RECORD("Routes", {"filters"}, {"ends"}, {"best_scores"}),

@@ -55,7 +55,8 @@ static void replay(const CalibrationQueries *sample, Ranking *ranking, float sco
         /* After the last filter, a full scan finds what is in no bucket. */
         if (next.score <= due || !ranking->left) {
             count_hits(&at, known, similarities, count, next.score);
-            if (at.steps) peak = fmaxf(peak, stop_score(at));
+            if (at.steps)
+                peak = fmaxf(peak, sample->radius ? range_score(at, sample->radius) : stop_score(at));
             missing = false;
             for (size_t i = 0; i < sample->k; i++) {
                 if (!(known[i].first >= passed)) levels[i] = peak;

@@ -13,6 +13,7 @@ typedef struct {
     const uint32_t *signatures;
     const int64_t *entries; /* for each filter, what probing it scans */
     float items;
+    float radius; /* if not 0, the levels are range scores */
 } CalibrationQueries;
 
 /* For each query's k nearest, the highest stop score on the way to it: it is found at any level above. */

@@ -2,8 +2,10 @@
 #include "search/disk_watch.h"
 
 #include <stdatomic.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <time.h>
+#include <unistd.h>
 
 #if !defined(RUSAGE_THREAD)
 #define RUSAGE_THREAD RUSAGE_SELF
@@ -45,4 +47,9 @@ void disk_end_query(DiskWatch watch) {
         is_cold = newly_read() >= COLD_BYTES;
     else if (seconds_now() - watch.started > QUICK_SECONDS)
         disk_look();
+}
+
+void disk_read_ahead(Span mapped) {
+    size_t before = (uintptr_t)mapped.data % (size_t)sysconf(_SC_PAGESIZE);
+    posix_madvise((void *)(mapped.data - before), before + mapped.size, POSIX_MADV_WILLNEED);
 }

@@ -4,7 +4,7 @@
 #ifndef STREAMLSF_DISK_WATCH_H
 #define STREAMLSF_DISK_WATCH_H
 
-#include <stdbool.h>
+#include "kernels.h"
 
 typedef struct {
     bool prefetches;
@@ -15,5 +15,7 @@ DiskWatch disk_begin_query(void);
 void disk_end_query(DiskWatch);
 /* Has the next query prefetch if this thread has read from disk since the last look. */
 void disk_look(void);
+/* Has the system start to read a part of a memory map. */
+void disk_read_ahead(Span);
 
 #endif

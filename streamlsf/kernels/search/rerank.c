@@ -3,17 +3,9 @@
 
 #include "search/search.h"
 
-enum { RERANK_BATCH = 16 };
-
 static int by_estimate(const void *left, const void *right) {
     const Candidate *a = left, *b = right;
     if (a->estimate != b->estimate) return a->estimate < b->estimate ? 1 : -1;
-    return (a->row_id > b->row_id) - (a->row_id < b->row_id);
-}
-
-static int by_similarity(const void *left, const void *right) {
-    const Match *a = left, *b = right;
-    if (a->similarity != b->similarity) return a->similarity < b->similarity ? 1 : -1;
     return (a->row_id > b->row_id) - (a->row_id < b->row_id);
 }
 
@@ -65,11 +57,27 @@ static Status score_row(Search *search, const Row *row, Best *best) {
     float similarity =
         ops->cosine(row->payload.data, search->contents->half, search->unit, search->filters->dim);
     search->reranked++;
-    if (similarity < search->request->floor) return OK;
+    if (similarity < best_kth(best, search->request->floor)) return OK;
     Match *match = buffer_extend(&search->matches, sizeof *match);
     if (!match) return NO_MEMORY;
     *match = (Match){similarity, row->row_id, {row->payload.data + head, row->payload.size - head}};
     return best_add(best, similarity);
+}
+
+static void fetch_block_header(const Search *search, uint64_t row_id) {
+    const uint8_t *block = cached_pointer(&search->contents->blocks, row_id >> search->contents->block_shift);
+    if (block) cpu_prefetch(block, 192);
+}
+
+Status score_rows(Search *search, const uint64_t *row_ids, size_t count, Best *best) {
+    const Source *source = search->source;
+    Row rows[RERANK_BATCH];
+    Status status =
+        source->prefetch && count ? source->prefetch(source->context, TABLE_BLOCKS, row_ids, count) : OK;
+    for (size_t i = 0; i < count; i++) fetch_block_header(search, row_ids[i]);
+    for (size_t i = 0; i < count && !status; i++) status = locate(search, row_ids[i], rows + i);
+    for (size_t i = 0; i < count && !status; i++) status = score_row(search, rows + i, best);
+    return status;
 }
 
 /* Moves the candidates that may matter to the front, best first, and counts them. */
@@ -100,11 +108,8 @@ Status rerank(Search *search) {
     Row rows[RERANK_BATCH];
     Status status = OK;
     set_kth_score(search, request->floor);
-    for (size_t i = 0; i < count && i < 2 * RERANK_BATCH; i++) {
-        const uint8_t *block =
-            cached_pointer(&search->contents->blocks, candidates[i].row_id >> search->contents->block_shift);
-        if (block) cpu_prefetch(block, 128);
-    }
+    for (size_t i = 0; i < count && i < 2 * RERANK_BATCH; i++)
+        fetch_block_header(search, candidates[i].row_id);
     for (size_t i = 0; i < count && !status; i++) {
         /* Equal codes mean equal vectors, of which k are enough. */
         bool repeat = i && candidates[i].estimate == candidates[i - 1].estimate &&
@@ -124,8 +129,6 @@ Status rerank(Search *search) {
         located = 0;
     }
     free(best.heap.data);
-    size_t matches = search->matches.size / sizeof(Match);
-    if (matches) qsort(search->matches.data, matches, sizeof(Match), by_similarity);
-    if (matches > request->k) search->matches.size = request->k * sizeof(Match);
+    keep_best_matches(&search->matches, request->k);
     return status;
 }

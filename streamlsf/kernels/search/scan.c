@@ -18,11 +18,11 @@ void set_kth_score(Search *search, float kth_score) {
     search->fine_error_bound = (margin + 1) * 0.33f * spread;
 }
 
-static bool is_visible(const Search *search, uint64_t row_id) {
-    const Sorted *allowed = search->request->allowed;
-    if (allowed) return contains(*allowed, row_id);
-    for (size_t run = 0; run < search->contents->deleted_runs; run++)
-        if (contains(search->contents->deleted[run], row_id)) return false;
+static bool is_visible(Search *search, uint64_t row_id) {
+    const Selection *selection = search->request->selection;
+    if (selection && !selection_test(selection, &search->segments, row_id)) return false;
+    for (size_t run = 0; run < search->contents->deleted.count; run++)
+        if (contains(search->contents->deleted.runs[run], row_id)) return false;
     return true;
 }
 
@@ -38,7 +38,7 @@ static Status consider(Search *search, Survivor entry) {
     uint64_t row_id = load_u64(entry.fine);
     Visit *first;
     if (shortlist_visit(&search->shortlist, row_id, search->steps, &first)) return NO_MEMORY;
-    if (!first || !is_visible(search, row_id)) return OK;
+    if (!first || !is_visible(search, row_id)) return search->segments.status;
     if (shortlist_add(&search->shortlist, first, estimate, mul)) return NO_MEMORY;
     if (estimate > search->kth_score) {
         size_t *find = buffer_extend(&search->finds, sizeof *find);
@@ -117,7 +117,8 @@ static Status find_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
     if (bytes.size != count * entry_bytes(search->filters->width) + CHECKSUM_BYTES ||
         !has_valid_checksum(bytes))
         return DAMAGED;
-    if (slot < POINTER_SLOTS && count == contents->chunk_rows && bytes.size >= contents->chunks.stable_size)
+    bool is_final = (chunk + 1) * contents->chunk_rows <= contents->stable_log_end;
+    if (slot < POINTER_SLOTS && is_final && bytes.size >= contents->chunks.stable_size)
         cache_pointer(&contents->chunks, slot, bytes.data);
     *rows = bytes.data;
     return OK;

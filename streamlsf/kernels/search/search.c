@@ -36,18 +36,22 @@ static Status probe_newest(Search *search) {
     return status;
 }
 
-static bool reaches_stop_level(const Search *search, Ranked next) {
-    const Rule *rule = &search->request->rule;
+static Progress progress_of(const Search *search, Ranked next) {
     const Ranked *best = search->probed.data;
-    Progress at = {
+    return (Progress){
         .best = best->score / search->filters->score_gain,
         .next = next.score / search->filters->score_gain,
         .kth = search->kth_score,
         .hits = search->request->k,
         .steps = search->steps,
         .entries = search->contents->eta == 1 ? search->entries : 0,
-        .items = rule->items,
+        .items = search->request->rule.items,
     };
+}
+
+static bool reaches_stop_level(const Search *search, Ranked next) {
+    const Rule *rule = &search->request->rule;
+    Progress at = progress_of(search, next);
     if (stop_score(at) < rule->level)
         return false; /* even with no single-bucket hits, so they need no counting */
     shortlist_count(&search->shortlist, search->kth_score, &at.hits, &at.single_bucket_hits);
@@ -77,6 +81,9 @@ static bool should_stop(Search *search, SuccessProbability *success, Ranked next
     const Rule *rule = &search->request->rule;
     if (rule->kind == BY_THRESHOLD) return !(next.score >= rule->level);
     if (isinf(search->kth_score) || !search->steps) return false;
+    if (rule->radius && range_score(progress_of(search, next), rule->radius) >= rule->range_level)
+        return true;
+    if (rule->radius && !(search->kth_score > search->request->floor)) return false;
     if (!finds_have_stopped(search)) return false;
     if (rule->kind == BY_STOP_SCORE) return reaches_stop_level(search, next);
     /* The k-th estimate may flatter the k-th hit by about its error. */
@@ -105,7 +112,8 @@ Status search_run(Search *search, Router *router, size_t point) {
     Ranked following;
     bool more = ranking_next(&ranking, &following);
     for (; !is_done(search); search->steps++) {
-        if (search->buckets > request->rule.max_buckets) return OK;
+        if (search->buckets > request->rule.max_buckets || search->entries > request->rule.max_entries)
+            return OK;
         if ((search->exhausted = !more)) break;
         Ranked next = following;
         if ((search->satisfied = should_stop(search, &success, next))) break;

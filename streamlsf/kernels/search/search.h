@@ -2,6 +2,8 @@
 #ifndef STREAMLSF_SEARCH_H
 #define STREAMLSF_SEARCH_H
 
+#include "conditions/selection.h"
+#include "search/matches.h"
 #include "storage/blocks.h"
 #include "search/success_probability.h"
 #include "storage/pages.h"
@@ -19,18 +21,18 @@ typedef struct {
     Sorted buckets, ends, positions;
 } LogRun;
 
-enum { MAX_RUNS = 64 };
-
 /* What a query reads. The callbacks' results last until the query ends. */
 typedef struct {
-    size_t eta, log_runs, deleted_runs;
+    size_t eta, log_runs;
     bool half;
     LogRun log[MAX_RUNS];
     uint64_t log_start, log_end, chunk_rows;
-    uint64_t last_row_id; /* the block that ends with it may still grow */
+    /* Of the last commit. What lies beyond may still move, and so may the block that ends with that row. */
+    uint64_t stable_log_end, last_row_id;
     PointerCache chunks, blocks;
     unsigned block_shift; /* row ids that differ only below this bit share a slot */
-    Sorted deleted[MAX_RUNS];
+    SortedRuns deleted;
+    const Filters *code_rotation; /* of the segments' sign codes */
 } Contents;
 
 typedef enum { TABLE_BUCKETS, TABLE_CHUNKS, TABLE_BLOCKS } Table;
@@ -45,9 +47,9 @@ typedef struct {
     Status (*prefetch)(void *, Table, const uint64_t *numbers, size_t count);
 } Source;
 
-typedef enum { BY_THRESHOLD, BY_PROBABILITY, BY_STOP_SCORE, RULE_KINDS } RuleKind;
+typedef enum { BY_THRESHOLD, BY_PROBABILITY, BY_STOP_SCORE, BY_LISTING, RULE_KINDS } RuleKind;
 
-/* When to stop probing. */
+/* When to stop probing. BY_LISTING probes nothing, and goes through a condition's listed matches. */
 typedef struct {
     int kind;
     float level;  /* the threshold, the probability to reach, or the stop score to pass */
@@ -55,24 +57,19 @@ typedef struct {
     /* Also go on until all finds, but for this share of the hits, came in the first 1/patience of the steps.
      */
     float patience, tolerance;
-    size_t max_buckets;
+    size_t max_buckets, max_entries; /* beyond these, the search gives up */
     Bounds bounds;
-    float items; /* in the buckets, deleted or not */
+    float radius, range_level; /* of a range search, which also stops at that range score */
+    float items;               /* in the buckets, deleted or not */
 } Rule;
 
 typedef struct {
     size_t k;
     float floor; /* the least similarity wanted */
     bool first;  /* stop at the first hit */
-    const Sorted *allowed;
+    const Selection *selection;
     Rule rule;
 } Request;
-
-typedef struct {
-    float similarity;
-    uint64_t row_id;
-    Span tail;
-} Match;
 
 typedef struct {
     const uint8_t *alpha, *fine;
@@ -85,6 +82,7 @@ typedef struct {
     const Filters *filters;
     const PreparedVector *query;
     const float *unit;
+    SegmentReader segments;
     CoarseScan coarse;
     const Spans *upcoming;   /* the bucket that may be probed next */
     const uint8_t *fetched;  /* the page that is on its way from memory */
@@ -100,13 +98,17 @@ typedef struct {
 } Search;
 
 /* The paper's Spherical-LSF-Query, with a stopping rule in place of its fixed threshold.
-   `search` comes zeroed but for its first four fields and `unit`. */
+   `search` comes zeroed but for its first four fields, `unit` and `segments`. */
 Status search_run(Search *, Router *, size_t point);
+Status scan_listed(Search *);
 void search_free(Search *);
 
 void set_kth_score(Search *, float kth_score);
 Status prefetch_bucket(Search *, uint64_t name);
 Status scan_bucket(Search *, uint64_t name);
 Status rerank(Search *);
+/* Adds those of up to RERANK_BATCH rows that reach the floor to the matches, and to `best`. */
+enum { RERANK_BATCH = 16 };
+Status score_rows(Search *, const uint64_t *row_ids, size_t count, Best *best);
 
 #endif

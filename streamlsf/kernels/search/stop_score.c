@@ -17,3 +17,10 @@ float stop_score(Progress at) {
     return 0.75f * logf(fall) + 0.5f * logf(to_filter / to_hit) + 1.5f * logf(fmaxf(at.kth, 0.05f)) +
            0.25f * logf(effort / single_bucket_share);
 }
+
+/* Moving from an item to a query `radius` away changes the distance to a filter by at most that. So the
+   item's own filters are among those that are hardly farther from the query than the best one. */
+float range_score(Progress at, float radius) {
+    float gap = sqrtf(fmaxf(2 - 2 * at.next, 0) + 0.01f) - sqrtf(fmaxf(2 - 2 * at.best, 0) + 0.01f);
+    return logf(fmaxf(gap, 0) / radius + 0.01f) + 0.5f * logf((float)at.steps);
+}

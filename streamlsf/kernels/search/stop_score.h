@@ -1,4 +1,4 @@
-/* The stopping rule of fitted filters. */
+/* The stopping rules of fitted filters. */
 #ifndef STREAMLSF_STOP_SCORE_H
 #define STREAMLSF_STOP_SCORE_H
 
@@ -16,5 +16,7 @@ typedef struct {
 
 /* How unlikely the next filter is to bring a better hit for its cost. */
 float stop_score(Progress);
+/* How unlikely it is to bring an item within this distance of the query that no earlier filter has. */
+float range_score(Progress, float radius);
 
 #endif

@@ -11,7 +11,9 @@
 #pragma GCC target("avx2,f16c,sse4.2")
 #endif
 
+#define REGISTER_BYTES 32
 #include "simd/loops.h"
+#include "simd/sign_loops.h"
 #include "simd/x86.h"
 
 /* One tile against `count` points. Eight pairs of products fit a 16-bit sum: 16·15·127 < 2^15. */

@@ -13,7 +13,9 @@
 #pragma GCC target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2")
 #endif
 
+#define REGISTER_BYTES 64
 #include "simd/loops.h"
+#include "simd/sign_loops.h"
 #include "simd/x86.h"
 
 enum { TILES = PADDING / LANES };

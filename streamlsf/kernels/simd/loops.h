@@ -38,8 +38,8 @@ INLINE float clamp(float value, float low, float high) {
 }
 
 /* Rounding to halves changes a vector's length a little. */
-INLINE float finish_cosine(float products[LANES], float squares[LANES], bool half) {
-    return clamp(half ? add_lanes(products) / sqrtf(add_lanes(squares)) : add_lanes(products), -1, 1);
+INLINE float finish_cosine(float product, float square, bool half) {
+    return clamp(half ? product / sqrtf(square) : product, -1, 1);
 }
 
 /* Two stages of a constant-geometry Hadamard transform, which is orthogonal at any even width. */
@@ -236,17 +236,64 @@ INLINE size_t list_survivors(const Page *page, size_t first, uint32_t passed, ui
     return count;
 }
 
+typedef float Register __attribute__((vector_size(REGISTER_BYTES)));
+
+/* Row r's product with query q goes to products[r·PANEL_QUERIES + q]. */
+static void panel_products(const uint8_t *const *rows, const float *panel, size_t dim, float *products) {
+    enum { FLOATS = REGISTER_BYTES / 4 };
+    for (size_t first = 0; first < PANEL_QUERIES; first += 2 * FLOATS) {
+        Register sums[PANEL_ROWS][2] = {0}, low, high;
+        for (size_t i = 0; i < dim; i++) {
+            memcpy(&low, panel + i * PANEL_QUERIES + first, sizeof low);
+            memcpy(&high, panel + i * PANEL_QUERIES + first + FLOATS, sizeof high);
+#pragma GCC unroll 4
+            for (size_t row = 0; row < PANEL_ROWS; row++) {
+                float value = load_f32(rows[row] + 4 * i);
+                sums[row][0] += low * value;
+                sums[row][1] += high * value;
+            }
+        }
+#pragma GCC unroll 4
+        for (size_t row = 0; row < PANEL_ROWS; row++) {
+            low = sums[row][0], high = sums[row][1];
+            memcpy(products + row * PANEL_QUERIES + first, &low, sizeof low);
+            memcpy(products + row * PANEL_QUERIES + first + FLOATS, &high, sizeof high);
+        }
+    }
+}
+
+/* Stored halves are finite, so moving the bits and rescaling the exponent is exact. */
+INLINE float load_f16(const uint8_t *p) {
+    uint32_t half = load_u16(p), bits = (half & 0x8000) << 16 | (half & 0x7FFF) << 13;
+    return load_f32((const uint8_t *)&bits) * 0x1p112f;
+}
+
+/* Back to unit length, too. `unit` has room for the padded width. */
+static void widen(const uint8_t *restrict halves, size_t dim, float *restrict unit) {
+    size_t width = round_up(dim, PADDING);
+    for (size_t i = 0; i < dim; i++) unit[i] = load_f16(halves + 2 * i);
+    memset(unit + dim, 0, (width - dim) * sizeof *unit);
+    float inverse = ratio(1, sqrtf(dot(unit, unit, width)));
+    for (size_t i = 0; i < width; i++) unit[i] *= inverse;
+}
+
 /* The table of these loops and of those that the including file defines. */
-#define OPS_NAMED(path)            \
-    {.name = path,                 \
-     .rotate = rotate,             \
-     .prepare = prepare,           \
-     .score = score,               \
-     .maxima = maxima,             \
-     .encode = encode,             \
-     .build_tables = build_tables, \
-     .scan_signs = scan_signs,     \
-     .fine_dot = fine_dot,         \
-     .cosine = cosine,             \
-     .crc32c = crc32c,             \
+#define OPS_NAMED(path)                \
+    {.name = path,                     \
+     .rotate = rotate,                 \
+     .prepare = prepare,               \
+     .score = score,                   \
+     .maxima = maxima,                 \
+     .encode = encode,                 \
+     .build_tables = build_tables,     \
+     .scan_signs = scan_signs,         \
+     .fine_dot = fine_dot,             \
+     .cosine = cosine,                 \
+     .widen = widen,                   \
+     .panel_products = panel_products, \
+     .encode_signs = encode_signs,     \
+     .prepare_signs = prepare_signs,   \
+     .bound_signs = bound_signs,       \
+     .count_bits = count_bits,         \
+     .crc32c = crc32c,                 \
      .reaching = reaching}

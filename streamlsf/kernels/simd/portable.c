@@ -3,7 +3,9 @@
 
 #include <math.h>
 
+#define REGISTER_BYTES 16
 #include "simd/loops.h"
+#include "simd/sign_loops.h"
 
 static void score(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
     size_t width = filters->width;
@@ -61,13 +63,6 @@ static int32_t fine_dot(const uint8_t *code, const int8_t *query, size_t width) 
     return sum;
 }
 
-/* Stored halves are finite, so moving the bits and rescaling the exponent is exact. */
-INLINE float load_f16(const uint8_t *p) {
-    uint32_t half = (uint32_t)p[0] | (uint32_t)p[1] << 8;
-    uint32_t bits = (half & 0x8000) << 16 | (half & 0x7FFF) << 13;
-    return load_f32((const uint8_t *)&bits) * 0x1p112f;
-}
-
 static float cosine(const uint8_t *stored, bool half, const float *query, size_t dim) {
     float lanes[LANES] = {0}, squares[LANES] = {0};
     for (size_t first = 0; first < dim; first += LANES) {
@@ -80,7 +75,7 @@ static float cosine(const uint8_t *stored, bool half, const float *query, size_t
         for (size_t i = 0; i < count; i++) lanes[i] += values[i] * query[first + i];
         for (size_t i = 0; half && i < count; i++) squares[i] += values[i] * values[i];
     }
-    return finish_cosine(lanes, squares, half);
+    return finish_cosine(add_lanes(lanes), add_lanes(squares), half);
 }
 
 static uint64_t reaching(const float *values, const float *least_scores) {

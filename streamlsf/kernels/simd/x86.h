@@ -15,25 +15,48 @@ INLINE __m256 load_stored(const uint8_t *stored, bool half, size_t i) {
                 : load_floats(stored + 4 * i);
 }
 
-static float cosine(const uint8_t *stored, bool half, const float *query, size_t dim) {
-    __m256 products[2] = {0}, energies[2] = {0};
+/* The last `count` values, fewer than eight, and then zeros. */
+INLINE __m256 load_last(const uint8_t *stored, bool half, size_t count) {
+    __m256i mask =
+        _mm256_cmpgt_epi32(_mm256_set1_epi32((int)count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+    if (!half) return _mm256_maskload_ps((const float *)stored, mask);
+    uint8_t halves[16] = {0};
+    memcpy(halves, stored, 2 * count);
+    return load_stored(halves, true, 0);
+}
+
+/* In the order of `add_lanes`. */
+INLINE float add_halves(const __m256 halves[2]) {
+    __m256 eight = halves[0] + halves[1];
+    __m128 four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
+    __m128 two = four + _mm_movehl_ps(four, four);
+    return two[0] + two[1];
+}
+
+INLINE float cosine_of(const uint8_t *stored, bool half, const float *query, size_t dim) {
+    __m256 products[2] = {0}, squares[2] = {0};
     size_t i = 0;
     for (; i + LANES <= dim; i += LANES)
         for (size_t part = 0; part < 2; part++) {
             __m256 values = load_stored(stored, half, i + 8 * part);
             products[part] += values * _mm256_loadu_ps(query + i + 8 * part);
-            if (half) energies[part] += values * values;
+            if (half) squares[part] += values * values;
         }
-    float lanes[LANES], squares[LANES];
-    memcpy(lanes, products, sizeof lanes);
-    memcpy(squares, energies, sizeof squares);
-    for (; i < dim; i++) {
-        float value =
-            half ? _cvtsh_ss((uint16_t)(stored[2 * i] | stored[2 * i + 1] << 8)) : load_f32(stored + 4 * i);
-        lanes[i % LANES] += value * query[i];
-        squares[i % LANES] += value * value;
+#pragma GCC unroll 2
+    for (size_t part = 0; part < 2; part++, i += 8) {
+        if (i >= dim) break;
+        bool whole = i + 8 <= dim;
+        __m256 values =
+            whole ? load_stored(stored, half, i) : load_last(stored + i * (half ? 2 : 4), half, dim - i);
+        products[part] += values * (whole ? _mm256_loadu_ps(query + i)
+                                          : load_last((const uint8_t *)(query + i), false, dim - i));
+        if (half) squares[part] += values * values;
     }
-    return finish_cosine(lanes, squares, half);
+    return finish_cosine(add_halves(products), half ? add_halves(squares) : 1, half);
+}
+
+static float cosine(const uint8_t *stored, bool half, const float *query, size_t dim) {
+    return half ? cosine_of(stored, true, query, dim) : cosine_of(stored, false, query, dim);
 }
 
 static uint64_t reaching(const float *values, const float *least_scores) {

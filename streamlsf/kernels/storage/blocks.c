@@ -30,6 +30,22 @@ bool block_find(const Block *block, uint64_t row_id, size_t head, Row *row) {
     return false;
 }
 
+Status block_select(Span bytes, Sorted set, bool inside, size_t head, Buffer *rows) {
+    Block block;
+    if (!block_open(bytes, &block)) return DAMAGED;
+    size_t at = lower_bound(set, block_row_id(&block, 0));
+    for (size_t i = 0; i < block.count; i++) {
+        uint64_t row_id = block_row_id(&block, i);
+        if (i && row_id <= block_row_id(&block, i - 1)) return DAMAGED;
+        while (at < set.count && set.values[at] < row_id) at++;
+        if ((at < set.count && set.values[at] == row_id) != inside) continue;
+        Row *row = buffer_extend(rows, sizeof *row);
+        if (!row) return NO_MEMORY;
+        if (!block_row(&block, i, head, row)) return DAMAGED;
+    }
+    return OK;
+}
+
 static uint32_t row_checksum(const Row *row) {
     return ops->crc32c(ops->crc32c(0, (const uint8_t *)&row->row_id, 8), row->payload.data,
                        row->payload.size);

@@ -25,6 +25,8 @@ INLINE uint64_t block_row_id(const Block *block, size_t i) { return load_u64(blo
 bool block_row(const Block *, size_t i, size_t head, Row *);
 bool block_find(const Block *, uint64_t row_id, size_t head, Row *);
 bool row_is_intact(const Row *);
+/* Appends the Rows whose ids are inside the set, or those outside it. Their checksums are not checked. */
+Status block_select(Span block, Sorted set, bool inside, size_t head, Buffer *rows);
 
 /* Rows as columns: a head of one size each, and tails that end at `ends`. */
 typedef struct {

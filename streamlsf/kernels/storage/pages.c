@@ -31,11 +31,6 @@ bool page_open(Span bytes, size_t width, Page *page) {
     return true;
 }
 
-/* Packs the lowest bit of each of eight bytes into one. */
-INLINE uint8_t gather_bits(uint64_t bytes) {
-    return (uint8_t)((bytes & 0x0101010101010101u) * 0x0102040810204080u >> 56);
-}
-
 /* A dimension's sign is the top bit of its fine code. */
 static void write_signs(uint8_t *lane, const uint8_t *code, size_t width) {
     for (size_t byte = 0; byte < width / 16; byte++) {

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import msgpack
-
+from streamlsf import metadata
 from streamlsf.kernels import native
 
 if TYPE_CHECKING:
@@ -21,6 +20,7 @@ CHECKSUM_BYTES = native.CHECKSUM_BYTES
 # LMDB lists the pages that a commit frees in one value, at 8 bytes each, and extends the file if no gap is
 # that long. Gaps of four pages are common. So what can be dropped in parts frees about this many in each.
 DROPPED_PAGES = 1_600
+NOTHING_STABLE = 2**62  # the stable size for values not yet committed, which the kernel's caches must copy
 
 
 def with_checksum(data: bytes | memoryview, key: bytes = b"") -> bytes:
@@ -38,12 +38,12 @@ def checked(value: memoryview | None, what: str, key: bytes = b"") -> memoryview
 
 
 def put_packed(txn: Txn, key: bytes, value: Any) -> None:
-    txn.put(key, with_checksum(msgpack.packb(value), key))
+    txn.put(key, with_checksum(metadata.pack(value), key))
 
 
 def get_packed(txn: Txn, key: bytes, what: str) -> Any:
     value = txn.get(key)
-    return None if value is None else msgpack.unpackb(checked(value, what, key))
+    return None if value is None else metadata.unpack(checked(value, what, key))
 
 
 def walk(txn: Txn, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:

@@ -1,0 +1,144 @@
+"""An application's workload: UUIDs, text, tenants and dates, beside other embedded stores.
+
+Each search has a condition with values of its own, and returns the texts of its ten hits. Each store runs in
+a process of its own, at the quickest of its settings that reaches a recall of 0.95, and they take turns.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shutil
+from contextlib import ExitStack
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+from tools import common
+from tools.bench import cache, command, ours, processes
+from tools.bench.application import loading
+from tools.bench.application.stores import STORES
+from tools.bench.application.timing import OURS, K, Timing, close_store, open_store, time_condition
+from tools.bench.application.workload import Workload, questions
+from tools.bench.curves import TARGET
+
+_TOO_SLOW_FOR_ALL = ("qdrantedge", "chroma")  # they need over 20 minutes for a million rows
+_MANY_ROWS = 500_000
+
+
+class Run(NamedTuple):
+    rows: int
+    timings: dict[str, dict[str, Timing]]  # by condition and store
+    loads: dict[str, dict[str, Any]]
+    bare_seconds: float
+    reader_memory: int
+
+
+def measure(workload: Workload, options: argparse.Namespace) -> Run:
+    stores = options.stores or [
+        key for key in STORES if workload.rows < _MANY_ROWS or key not in _TOO_SLOW_FOR_ALL
+    ]
+    loads = {
+        key: loading.load(options.cache, workload, key, options.rebuild and key == OURS) for key in stores
+    }
+    bare_seconds = loading.load_bare(options.cache, workload, options.rebuild)
+    asked = questions(workload, 3 * options.queries, K)
+    spare_rows = [workload.spare_row(number) for number in range(len(asked) * options.queries)]
+    with ExitStack() as stack:
+        scratch, workers = stack.enter_context(cache.scratch(options.cache)), {}
+        for key in stores:
+            folder = shutil.copytree(loading.folder_of(options.cache, workload, key), scratch / key)
+            workers[key] = stack.enter_context(processes.Worker())
+            workers[key].call(open_store, key, folder, workload.data.dim)
+            stack.callback(workers[key].call, close_store)
+        os.sync()
+        timings: dict[str, dict[str, Timing]] = {name: {} for name in asked}
+        for with_writes in (False, True):
+            for number, (name, cases) in enumerate(asked.items()):
+                command.progress(f"{workload.rows:,} rows: {name}{', after writes' * with_writes}")
+                writes = spare_rows[number :: len(asked)] if with_writes else []
+                for key, worker in workers.items():
+                    timings[name][key] = worker.call(time_condition, cases, writes, timings[name].get(key))
+        with processes.Worker() as reader:
+            reader.call(open_store, OURS, scratch / OURS, workload.data.dim)
+            memory = max(reader.watch(time_condition, cases, [], None)[1] for cases in asked.values())
+    return Run(workload.rows, timings, loads, bare_seconds, memory)
+
+
+def _cell(timing: Timing) -> str:
+    short = f" (recall {timing.recall:.2f})" * (timing.recall < TARGET)
+    return f"{timing.quiet * 1e3:,.2f} / {timing.after_write * 1e3:,.2f}{short}"
+
+
+def print_run(run: Run) -> None:
+    print(f"{run.rows:,} rows. Median ms: quiet / after a one-row write.\n")
+    titles = [
+        f"{STORES[key].name} {version(STORES[key].package) * (key != OURS)}".strip() for key in run.loads
+    ]
+    rows = [
+        [name, *map(_cell, each.values()), f"{each[OURS].recall:.3f}"] for name, each in run.timings.items()
+    ]
+    loads = run.loads.values()
+    rows.append(["ingest, rows/s", *(f"{run.rows / each['seconds']:,.0f}" for each in loads), ""])
+    rows.append(["on disk, MB", *(f"{each['size'] / 1e6:,.0f}" for each in loads), ""])
+    print(common.table(["condition", *titles, "our recall"], rows))
+
+
+def verdicts(run: Run, smaller: Run | None) -> list[list[str]]:
+    """Of each target for conditions, the condition that does worst."""
+    own, load = {name: each[OURS] for name, each in run.timings.items()}, run.loads[OURS]
+    rows = []
+    for mode in ("quiet", "after_write"):
+        seconds = {name: getattr(timing, mode) for name, timing in own.items()}
+        label = mode.replace("_", " a ")
+        if len(run.loads) > 1:
+            leads = {name: _best_peer(run.timings[name], mode) / seconds[name] for name in seconds}
+            worst = min(leads, key=leads.__getitem__)
+            rows.append([f"{label}, lead over the best peer: {worst}", *command.at_least(leads[worst], 2)])
+        worst = max(seconds, key=seconds.__getitem__)
+        rows.append(
+            [f"{label}, against no condition: {worst}", *command.at_most(seconds[worst] / seconds["none"], 5)]
+        )
+        if smaller:
+            growth = {name: seconds[name] / getattr(smaller.timings[name][OURS], mode) for name in seconds}
+            worst = max(growth, key=growth.__getitem__)
+            rows.append(
+                [f"{label}, against {smaller.rows:,} rows: {worst}", *command.at_most(growth[worst], 4)]
+            )
+    rows += [
+        ["lowest recall", *command.at_least(min(timing.recall for timing in own.values()), TARGET, "", 3)],
+        ["ingest against bare vectors", *command.at_least(run.bare_seconds / load["seconds"], 0.6)],
+        ["written a row", *command.at_most(load["written"] / run.rows / 1e3, 10, " KB")],
+        ["size against the raw data", *command.at_most(load["size"] / load["raw"], 2)],
+        ["a reader's own memory", *command.at_most(run.reader_memory / 1e6, 100, " MB", 0)],
+    ]
+    return [[f"{run.rows:,} rows, {row[0]}", *row[1:]] for row in rows]
+
+
+def _best_peer(timings: dict[str, Timing], mode: str) -> float:
+    peers = [timing for key, timing in timings.items() if key != OURS]
+    return min(getattr(timing, mode) for timing in [each for each in peers if each.recall >= TARGET] or peers)
+
+
+def main() -> None:
+    flags = command.parser(__doc__, queries=200)
+    flags.add_argument("--set", default="text256", help="default: %(default)s")
+    flags.add_argument(
+        "--rows", type=int, nargs="+", default=[150_000, 1_000_000], help="default: %(default)s"
+    )
+    flags.add_argument(
+        "--stores", nargs="+", choices=list(STORES), help="default: all that load in 20 minutes"
+    )
+    ours.add_rebuild(flags)
+    options = command.start(flags)
+    options.stores = options.stores and list(dict.fromkeys([OURS, *options.stores]))
+    data, runs = common.load(options.data, options.set), []
+    for rows in options.rows:
+        runs.append(measure(Workload(data, rows), options))
+        print_run(runs[-1])
+    command.print_targets(
+        [row for run in runs for row in verdicts(run, runs[0] if run is not runs[0] else None)]
+    )
+
+
+if __name__ == "__main__":
+    main()
