@@ -7,6 +7,9 @@ Each set is a folder with base.npy (float32, in the source's own order, not norm
     fashion784  Fashion-MNIST pixels (Zalando Research), from Debian's dataset-fashion-mnist
     text256     lines of GCIDE (the GNU project), WordNet (Princeton University) and the Linux kernel's
                 documentation, from Debian, embedded with WordLlama; needs wordllama and tokenizers<0.23
+    minilm384   paragraphs of the Linux kernel's documentation, embedded with all-MiniLM-L6-v2 (Reimers and
+                Gurevych's sentence-transformers); needs onnxruntime, tokenizers and huggingface-hub
+    headings384 the same base, with the documentation's section headings as the queries
     planted128  uniform points on the sphere; each query has one neighbour at 45 degrees
 
 Nothing is installed. If apt cannot find a package, run `apt-get update` first.
@@ -15,6 +18,7 @@ Nothing is installed. If apt cannot find a package, run `apt-get update` first.
 from __future__ import annotations
 
 import argparse
+import functools
 import gzip
 import json
 import re
@@ -33,6 +37,7 @@ Split: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 _QUERIES = 1000
 _LARGE = 1_000_000
+_MINILM, _MOST_TOKENS = "Xenova/all-MiniLM-L6-v2", 128
 
 
 def unpack_debian(work: Path, *packages: str) -> Path:
@@ -62,6 +67,10 @@ def fashion784(work: Path) -> Split:
     return hold_out(np.frombuffer(images, np.uint8, offset=16).reshape(-1, 784).astype(np.float32))
 
 
+def linux_documents(share: Path) -> list[Path]:
+    return sorted(share.glob("doc/linux-doc-*/Documentation/**/*.rst.gz"))
+
+
 def corpus_lines(share: Path) -> Iterator[str]:
     def unzipped(path: Path) -> Iterator[str]:
         with gzip.open(path, "rt", errors="ignore") as lines:
@@ -71,7 +80,7 @@ def corpus_lines(share: Path) -> Iterator[str]:
     for path in sorted(share.glob("wordnet/data.*")):
         for synset in path.read_text().splitlines():
             yield from synset.partition("|")[2].split(";")
-    for path in sorted(share.glob("doc/linux-doc-*/Documentation/**/*.rst.gz")):
+    for path in linux_documents(share):
         yield from unzipped(path)
 
 
@@ -85,6 +94,63 @@ def text256(work: Path) -> Split:
     return hold_out(model.embed(lines[: _LARGE + _QUERIES], batch_size=1024))
 
 
+def passages_and_headings(work: Path) -> tuple[list[str], list[str]]:
+    passages, headings = [], []
+    for path in linux_documents(unpack_debian(work, "linux-doc-6.1")):
+        text = gzip.decompress(path.read_bytes()).decode(errors="ignore")
+        headings += re.findall(r"^(\w.*)\n(?:={3,}|-{3,}|~{3,})$", text, re.MULTILINE)
+        passages += (" ".join(paragraph.split()) for paragraph in re.split(r"\n\s*\n", text))
+
+    def worded(texts: list[str], least: int) -> list[str]:
+        return [text for text in dict.fromkeys(texts) if len(re.findall(r"[A-Za-z]{2,}", text)) >= least]
+
+    return worded(passages, 4), worded(headings, 2)
+
+
+def embed_with_minilm(texts: list[str]) -> np.ndarray:
+    """The mean of the tokens' vectors, from the model's 8-bit ONNX export."""
+    import onnxruntime
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    model = onnxruntime.InferenceSession(hf_hub_download(_MINILM, "onnx/model_quantized.onnx"), options)
+    tokenizer = Tokenizer.from_file(hf_hub_download(_MINILM, "tokenizer.json"))
+    tokenizer.no_padding()
+    tokenizer.enable_truncation(_MOST_TOKENS)
+    tokens = [tokenizer.encode(text).ids for text in texts]
+    lengths, vectors = np.array([len(each) for each in tokens]), np.empty((len(texts), 384), np.float32)
+    for length in np.unique(lengths):  # texts of one length need no padding
+        same = np.flatnonzero(lengths == length)
+        for rows in np.array_split(same, len(same) * length // 512 + 1):
+            ids = np.array([tokens[row] for row in rows])
+            given = {
+                "input_ids": ids,
+                "attention_mask": np.ones_like(ids),
+                "token_type_ids": np.zeros_like(ids),
+            }
+            vectors[rows] = model.run(None, given)[0].mean(axis=1)
+    return vectors
+
+
+@functools.cache
+def _embedded_passages() -> Split:
+    with tempfile.TemporaryDirectory() as work:
+        return hold_out(embed_with_minilm(passages_and_headings(Path(work))[0]))
+
+
+def minilm384(_: Path) -> Split:
+    return _embedded_passages()
+
+
+def headings384(work: Path) -> Split:
+    headings = passages_and_headings(work)[1]
+    chosen = np.random.default_rng(0).choice(len(headings), _QUERIES, replace=False)
+    return _embedded_passages()[0], embed_with_minilm([headings[row] for row in chosen])
+
+
 def planted128(_: Path) -> Split:
     rng = np.random.default_rng(0)
     base = unit(rng.standard_normal((_LARGE, 128), np.float32))
@@ -94,7 +160,9 @@ def planted128(_: Path) -> Split:
     return base, unit(planted + perpendicular)
 
 
-MAKERS = {maker.__name__: maker for maker in (glove100, fashion784, text256, planted128)}
+MAKERS = {
+    maker.__name__: maker for maker in (glove100, fashion784, text256, minilm384, headings384, planted128)
+}
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The graph indexes: hnswlib in memory, and hannoy on LMDB."""
+"""The graph indexes: hnswlib and SymphonyQG in memory, and hannoy on LMDB."""
 
 from __future__ import annotations
 
@@ -44,6 +44,34 @@ class Hnswlib(Peer):
     def searcher(self, index: Any, setting: Setting, k: int) -> Search:
         index.set_ef(setting["ef"])
         return lambda query: index.knn_query(query, k)[0][0]
+
+
+class SymphonyQG(Peer):
+    """A graph whose nodes hold RaBitQ codes of their neighbours."""
+
+    key, name, package = "symphonyqg", "SymphonyQG", "rabitqlib"
+
+    def builds(self, data: Dataset) -> list[Setting]:
+        return [{"max_degree": degree, "ef_construction": 200} for degree in (32, 64)]
+
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+        from rabitqlib import SymqgIndex
+
+        index = SymqgIndex(vectors.shape[1], seed=0, **build)
+        index.add(vectors, num_threads=1)
+        index.save(folder / "index")
+
+    def load(self, folder: Path, dim: int) -> Any:
+        from rabitqlib import SymqgIndex
+
+        return SymqgIndex.load(folder / "index")
+
+    def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
+        return [[{"ef_search": ef} for ef in steps(k, 4000, 1.2)]]
+
+    def searcher(self, index: Any, setting: Setting, k: int) -> Search:
+        ef = setting["ef_search"]
+        return lambda query: index.search(query[None], k, ef)[0][0]
 
 
 class Hannoy(Peer):

@@ -1,4 +1,4 @@
-"""The indexes that partition the vectors and scan compressed codes: FAISS, ScaNN and LanceDB."""
+"""The indexes that partition the vectors and scan compressed codes: FAISS, ScaNN, LoRANN and LanceDB."""
 
 from __future__ import annotations
 
@@ -110,6 +110,38 @@ class Scann(Peer):
     def searcher(self, index: Any, setting: Setting, k: int) -> Search:
         reorder, leaves = setting["reorder"], setting["searched"]
         return lambda query: index.search(query, k, reorder, leaves)[0]
+
+
+class Lorann(Peer):
+    """Clusters that each predict their members' scores by a regression of low rank, and exact reranking."""
+
+    key, name, package = "lorann", "LoRANN", "lorann"
+
+    def builds(self, data: Dataset) -> list[Setting]:
+        reduced = (None,) if data.dim < 200 else (128, None)  # as its manual advises, and without reduction
+        return [{"n_clusters": 2 * _root(data), "global_dim": dim} for dim in reduced]
+
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+        import lorann
+
+        index = lorann.LorannIndex(vectors, **build)
+        index.build(n_threads=1)
+        index.save(str(folder / "index"))
+
+    def load(self, folder: Path, dim: int) -> Any:
+        import lorann
+
+        return lorann.LorannIndex.load(str(folder / "index"))
+
+    def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
+        clusters = steps(1, build["n_clusters"])
+        return [
+            [{"clusters": n, "reranked": factor * k} for n in clusters] for factor in (3, 5, 10, 20, 40, 80)
+        ]
+
+    def searcher(self, index: Any, setting: Setting, k: int) -> Search:
+        clusters, reranked = setting["clusters"], setting["reranked"]
+        return lambda query: index.search(query, k, clusters, reranked, n_threads=1)
 
 
 class LanceDB(Peer):
