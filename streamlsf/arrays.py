@@ -24,7 +24,10 @@ def narrowed(values: UInt64s) -> NDArray[np.unsignedinteger]:
 
 def distinct(values: UInt64s) -> UInt64s:
     """Sorted and without repeats."""
-    ordered = np.sort(values)
+    return without_repeats(np.sort(values))
+
+
+def without_repeats(ordered: UInt64s) -> UInt64s:
     first = np.ones(len(ordered), bool)
     first[1:] = ordered[1:] != ordered[:-1]
     return ordered[first]
@@ -45,7 +48,9 @@ def without(ordered: UInt64s, removed: UInt64s) -> UInt64s:
 
 
 def lengths(ends: Offsets) -> Offsets:
-    return np.diff(ends, prepend=0)
+    sizes = ends.copy()
+    sizes[1:] -= ends[:-1]
+    return sizes
 
 
 def runs_to_keep(sizes: list[int], added: int) -> int:
@@ -55,3 +60,10 @@ def runs_to_keep(sizes: list[int], added: int) -> int:
         kept -= 1
         added += sizes[kept]
     return kept
+
+
+def unit_rows(vectors: Floats) -> Floats:
+    """A zero row stays zero."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    unit: Floats = vectors / np.maximum(lengths, np.float32(1e-20))[:, None]
+    return unit

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf.filters.plan import Plan
+from streamlsf.kernels import native
 
 Id: TypeAlias = int | str
 Metadata: TypeAlias = dict[str, Any]
@@ -62,6 +63,9 @@ class Hits:
 
     def __iter__(self) -> Iterator[Hit]:
         return (self[rank] for rank in range(len(self)))
+
+
+native.use_result_types(Hits, SearchStats, np.ndarray, np.empty, np.dtype(np.float32))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -23,3 +23,9 @@ def in_threads(run: Callable[[Task], Result], tasks: Sequence[Task], threads: in
         return list(pool.map(run, tasks))
     finally:
         pool.shutdown(cancel_futures=True)  # waits: no worker may outlive the transaction
+
+
+def shares(count: int, threads: int, least: int = 128) -> list[slice]:
+    """Even parts of so many rows, one for each thread that gets enough to be worth starting."""
+    parts = max(min(threads, count // least), 1)
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

@@ -4,12 +4,14 @@ from hypothesis import HealthCheck, settings
 
 from streamlsf import kernels
 from streamlsf.calibration import sampling
+from streamlsf.upkeep import runner
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
+runner.UPKEEP_SECONDS = 1e6  # so that what a commit leaves undone does not depend on the machine
 product_generator = sampling.generator
 
 

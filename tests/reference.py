@@ -191,3 +191,19 @@ def required_levels(cosines, similarities, signatures, entries, items, eta, k):
         )
         levels[shared[:k] < eta] = peak
     return levels
+
+
+def spread_signatures(matrix, unit_vectors, candidates, copies):
+    """SOAR's rule, among each vector's candidates."""
+    chosen = []
+    for centred, row_scores, filters in zip(
+        prepare(matrix, unit_vectors)[0], scores(matrix, unit_vectors), candidates, strict=True
+    ):
+        residuals = centred - anchors(matrix, [[each] for each in filters]) / matrix.score_gain
+        losses, place = 2 - 2 * row_scores[filters] / matrix.score_gain, 0
+        for _ in range(copies):
+            chosen.append(filters[place])
+            losses += matrix.spread * (residuals @ residuals[place]) ** 2 / (residuals[place] ** 2).sum()
+            losses[place] = np.inf
+            place = losses.argmin()
+    return np.reshape(chosen, (-1, copies))

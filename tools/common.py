@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-SETS = ("glove100", "text256", "fashion784", "planted128")
+SETS = ("glove100", "text256", "minilm384", "headings384", "fashion784", "planted128")
 BATCH = 1000
 
 

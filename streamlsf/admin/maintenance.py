@@ -19,7 +19,15 @@ from streamlsf.upkeep.runner import Upkeep
 from streamlsf.write.commits import Handle
 
 
-def create(path: Path, dim: int, dtype: str, filters: str, plan: Plan | None, unindexed: list[str]) -> None:
+def create(
+    path: Path,
+    dim: int,
+    dtype: str,
+    filters: str,
+    plan: Plan | None,
+    unindexed: list[str],
+    copies: int | None,
+) -> None:
     serving = generations.first_generation(path, dim, plan or autoplan.flat_plan(filters))
     with data_file.open_unchecked(path) as environment:
         with environment.begin(write=True, buffers=True) as txn:
@@ -32,6 +40,7 @@ def create(path: Path, dim: int, dtype: str, filters: str, plan: Plan | None, un
                     plan,
                     serving,
                     unindexed=unindexed,
+                    copies=copies,
                     rotation_seed=serving.file_checksum,
                 ),
             )
@@ -59,7 +68,9 @@ def rebuild(path: str | os.PathLike[str]) -> None:
         state.serving.damaged = True
         segments.drop_all(txn, state)
         _repair_id_log(txn, state)
-        generations.start(state, state.fixed_plan or autoplan.plan_for(state.count, state.dim, state.filters))
+        generations.start(
+            state, state.fixed_plan or autoplan.plan_for(state.count, state.dim, state.filters, state.copies)
+        )
 
     handle = Handle(registry.acquire(folder_path(path)), durable=True)
     try:

@@ -19,6 +19,7 @@ from streamlsf.api.transaction import Transaction
 from streamlsf.api.write_calls import WriteCalls
 from streamlsf.calibration import job
 from streamlsf.errors import InvalidInputError, ReadOnlyError
+from streamlsf.filters import autoplan
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.filters.plan import FILTER_KINDS, Plan, check_plan
 from streamlsf.results import Report
@@ -48,6 +49,8 @@ def open(
     dtype: str | None = None,
     durability: str = "commit",
     unindexed: Iterable[str] | None = None,
+    copies: int | None = None,
+    threads: int | None = None,
 ) -> Index:
     """Opens an index, and creates it if it is missing and `dim` is given.
 
@@ -63,6 +66,9 @@ def open(
             commit, and a power cut may then take the last one.
         unindexed: Metadata fields, such as long texts, that are stored and returned but never filtered on.
             That makes writes cheaper and the index smaller. A name also covers the fields nested within it.
+        copies: How many buckets each item goes into, from 1 to 8, in an index that plans for itself. Fewer
+            make writes and the file cheaper, and queries dearer. The default is 3, or 6 if Gaussian.
+        threads: How many cores this handle's writes and upkeep may use. By default, all.
 
     Returns:
         An `Index`. Close it, or use it in a `with` block.
@@ -82,6 +88,8 @@ def open(
     )
     durable = inputs.one_of("durability", durability, ("commit", "relaxed")) == "commit"
     unindexed = None if unindexed is None else inputs.field_names("unindexed", unindexed)
+    copies = _checked_copies(copies, plan)
+    threads = None if threads is None else inputs.whole_number("threads", threads, limits.MAX_THREADS)
     if plan is not None:
         check_plan(plan, dim or 1)
         if filters not in (None, plan.filters):
@@ -90,8 +98,10 @@ def open(
     create = None
     if dim is not None and not readonly:
         kind = plan.filters if plan else filters or "fitted"
-        create = partial(maintenance.create, folder, dim, dtype or "float32", kind, plan, unindexed or [])
-    index = Index(Handle(registry.acquire(folder, create), durable=durable), bool(readonly))
+        create = partial(
+            maintenance.create, folder, dim, dtype or "float32", kind, plan, unindexed or [], copies
+        )
+    index = Index(Handle(registry.acquire(folder, create), durable=durable, threads=threads), bool(readonly))
     try:
         state = index._in_session(_matrices, lambda txn, matrices: load_state(txn), ())
         index._dim = state.dim
@@ -100,6 +110,11 @@ def open(
             ("dtype", dtype, state.dtype),
             ("filters", filters, state.filters),
             ("unindexed", unindexed, state.unindexed),
+            (
+                "copies",
+                copies,
+                None if state.fixed_plan else autoplan.copies_for(state.filters, state.copies),
+            ),
             ("plan", plan, state.fixed_plan or state.serving.plan),
         ):
             if asked is not None and asked != found:
@@ -108,6 +123,12 @@ def open(
         index.close()
         raise
     return index
+
+
+def _checked_copies(copies: int | None, plan: Plan | None) -> int | None:
+    if copies is not None and plan is not None:
+        raise InvalidInputError("copies is for an index that plans for itself, so it cannot go with plan")
+    return None if copies is None else inputs.whole_number("copies", copies, limits.MAX_PLANNED_COPIES)
 
 
 def _matrices(session: Session) -> dict[int, FilterMatrix]:
@@ -164,7 +185,9 @@ class Index(WriteCalls):
     def __reduce__(self) -> tuple[Any, ...]:
         self._handle.check_open()
         durability = "commit" if self._handle.durable else "relaxed"
-        return partial(open, readonly=self._readonly, durability=durability), (self.path,)
+        return partial(
+            open, readonly=self._readonly, durability=durability, threads=self._handle.chosen_threads
+        ), (self.path,)
 
     def snapshot(self) -> Snapshot:
         """Fixes the state of this moment, for several reads that must agree with each other.
@@ -185,20 +208,23 @@ class Index(WriteCalls):
         """
         return Transaction(self, self._writable(), self._upkeep)
 
-    def optimize(self, plan: Plan | None = None) -> None:
+    def optimize(self, plan: Plan | None = None, *, copies: int | None = None) -> None:
         """Finishes all pending upkeep now, while readers go on.
 
         It is never required. After a bulk load it also fits the filters to the final size of the data.
 
         Args:
             plan: A plan to move the index to. It is then kept, and never revised.
+            copies: A new value for the `copies` of `open`, for an index that plans for itself.
 
         Raises:
-            InvalidInputError: The plan is too large for this dimension.
+            InvalidInputError: The plan is too large for this dimension, or `copies` goes against a plan.
             ReadOnlyError: The handle is read-only.
             StorageError: The disk is full. The steps done so far are kept.
         """
-        handle = self._writable()
+        handle, chosen = self._writable(), _checked_copies(copies, plan)
+        if chosen is not None:
+            handle.commit(lambda txn, state: generations.set_copies(state, chosen))
         if plan is not None:
             check_plan(plan, self._dim)
             handle.commit(lambda txn, state: generations.fix_plan(state, plan))
@@ -249,7 +275,7 @@ class Index(WriteCalls):
 
     def _write(self, change: Callable[[Mutations], T]) -> T:
         def run(txn: Txn, state: State) -> tuple[T, int]:
-            mutations = Mutations(lambda: txn, self._handle.environment, state)
+            mutations = Mutations(lambda: txn, self._handle.environment, state, self._handle.threads)
             return change(mutations), mutations.items_written
 
         (result, written), state = self._writable().commit(run)

@@ -89,6 +89,11 @@ class ReadCalls(ABC):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
+        plain = where is None and query_threshold is None and not (exact or metadata)
+        if plain and type(k) is int and (recall is None or type(recall) is float):
+            hits = self._read(nearest.plain_search, query, k, recall)
+            if hits is not None:
+                return hits
         request = _request(k, recall, query_threshold, where, exact, metadata)
         return self._read(nearest.search, inputs.unit_query(query, self._dim), request)[0]
 
@@ -126,7 +131,9 @@ class ReadCalls(ABC):
             InvalidInputError: An argument is refused. The message says why.
         """
         request = _request(k, recall, query_threshold, where, exact, metadata)
-        threads = usable_cores() if threads is None else inputs.whole_number("threads", threads, 1024)
+        threads = (
+            usable_cores() if threads is None else inputs.whole_number("threads", threads, limits.MAX_THREADS)
+        )
         unit_vectors = inputs.unit_vectors(queries, self._dim)
         return self._read(nearest.search, unit_vectors, request, threads) if len(unit_vectors) else []
 

@@ -41,7 +41,9 @@ class Transaction(WriteCalls):
         try:
             with (session := self._session).lock:
                 self._state = self._handle.begin(session)
-                self._mutations = Mutations(lambda: session.txn, self._handle.environment, self._state)
+                self._mutations = Mutations(
+                    lambda: session.txn, self._handle.environment, self._state, self._handle.threads
+                )
             return self
         except BaseException as problem:
             self._fail(problem)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import msgpack
@@ -11,6 +11,8 @@ import numpy as np
 
 from streamlsf.arrays import Floats, UInt64s
 from streamlsf.filters.matrix import FilterMatrix, fitted_matrix, padded
+from streamlsf.kernels import native
+from streamlsf.threads import in_threads, shares
 
 NO_ROW_ID = np.uint64(2**64 - 1)
 
@@ -34,26 +36,31 @@ class GroundTruth:
 
     @classmethod
     def from_bytes(cls, data: bytearray) -> GroundTruth:
-        return cls(*(np.frombuffer(raw, dtype).reshape(shape) for dtype, shape, raw in msgpack.unpackb(data)))
+        return cls(
+            *(np.frombuffer(raw, dtype).reshape(shape).copy() for dtype, shape, raw in msgpack.unpackb(data))
+        )
 
     def to_bytes(self) -> bytes:
         arrays = self.queries, self.own, self.wanted, self.row_ids, self.similarities
         return bytes(msgpack.packb([(array.dtype.str, array.shape, array.tobytes()) for array in arrays]))
 
-    def gather(self, flat: FilterMatrix, chunks: Iterable[tuple[UInt64s, Floats]]) -> None:
-        as_filters = fitted_matrix(flat, self.queries).kernel
+    def gatherer(self, flat: FilterMatrix, threads: int) -> Callable[[UInt64s, Floats], None]:
+        """A function that offers items to the queries, by their row ids and vectors."""
         spreads = np.linalg.norm(flat.rotate(self.queries) - flat.mean, axis=1)
         error_bounds = spreads * np.float32(_ERROR_BOUND / math.sqrt(padded(flat.dim))) + np.float32(1e-5)
-        for row_ids, unit_vectors in chunks:
-            found = as_filters.gather(
-                unit_vectors,
-                row_ids,
-                self.queries,
-                error_bounds,
-                self.own,
-                self.wanted,
-                self.row_ids,
-                self.similarities,
-            )
-            self.row_ids = np.frombuffer(found.row_ids, np.uint64).reshape(self.row_ids.shape)
-            self.similarities = np.frombuffer(found.similarities, np.float32).reshape(self.row_ids.shape)
+        parts = [
+            (part, fitted_matrix(flat, self.queries[part]).kernel)
+            for part in shares(len(self.queries), threads, 256)
+        ]
+        columns = self.queries, error_bounds, self.own, self.wanted, self.row_ids, self.similarities
+
+        def gather(row_ids: UInt64s, unit_vectors: Floats) -> None:
+            def run(task: tuple[slice, native.Filters]) -> None:
+                part, as_filters = task
+                found = as_filters.gather(unit_vectors, row_ids, *(column[part] for column in columns))
+                self.row_ids[part].ravel()[:] = np.frombuffer(found.row_ids, np.uint64)
+                self.similarities[part].ravel()[:] = np.frombuffer(found.similarities, np.float32)
+
+            in_threads(run, parts, threads)
+
+        return gather

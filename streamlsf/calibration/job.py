@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from streamlsf.arrays import Floats, distinct, is_in
-from streamlsf.calibration import curves, ranges, sampling
+from streamlsf.arrays import Floats
+from streamlsf.calibration import curves, ranges, replay, sampling
 from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth
 from streamlsf.filters.matrix import FilterMatrix, padded
-from streamlsf.search import stop_levels
 from streamlsf.storage import filter_file, items, keys
 from streamlsf.storage.lmdb.environment import Environment
-from streamlsf.storage.lmdb.values import Txn, delete_prefix, get_blob, put_blob
+from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, Txn, delete_prefix, get_blob, put_blob
 from streamlsf.storage.state import CalibrationProgress, Generation, State
-from streamlsf.write.entries import as_signatures
+from streamlsf.write import pacing
+from streamlsf.write.pacing import Context, Pace, Piece
 
 QUERIES = 1_000
 MOST_USER_QUERIES = 2_000
 _SOME, _MANY = 24, 140  # neighbours to know: a few more than k, for the k-th hit before all k are found
 _DEEP_QUERIES = 200  # recall varies less between queries at the largest k, so fewer need many neighbours
-_STEP_PRODUCTS = 2**35
+_PIECE_PRODUCTS, _SLICE_PRODUCTS = 2**35, 2**30
 _LEAST_ITEMS = 1_024  # below this, probing everything is cheap
 
 
@@ -35,37 +35,56 @@ def set_user_queries(txn: Txn, state: State, queries: Floats) -> None:
     put_blob(txn, keys.QUERIES, queries[chosen].tobytes())
     for generation in state.generations:
         generation.calibration_progress, generation.calibrated_changes = None, -state.count
+        generation.piece_begun = False
 
 
-def step(txn: Txn, environment: Environment, state: State, generation: Generation) -> bool:
-    """Returns whether the calibration is complete."""
-    prefix, matrix = (
-        keys.of_generation(generation.number, keys.GROUND_TRUTH),
-        filter_file.matrix_of(environment, generation),
-    )
+def step(txn: Txn, environment: Environment, state: State, generation: Generation, pace: Pace) -> None:
+    matrix = filter_file.matrix_of(environment, generation)
+    progress = generation.calibration_progress, generation.calibrated_changes, _queries_checksum(txn)
+    pacing.advance(txn, environment, state, generation, pace, progress, partial(_piece, matrix))
+
+
+def _queries_checksum(txn: Txn) -> bytes:
+    return bytes(txn.get(keys.QUERIES + bytes(8), b"")[-CHECKSUM_BYTES:])
+
+
+def _piece(matrix: FilterMatrix, now: Context) -> Piece:
+    """Goes through some of the items, and after the last ones works out the levels."""
+    generation, prefix = now.generation, keys.of_generation(now.generation.number, keys.GROUND_TRUTH)
     if generation.calibration_progress is None:
-        start, stop = 0, state.next_row_id if generation is state.serving else generation.routed
-        known = _new_queries(txn, state, generation)
+        start, stop = 0, now.state.next_row_id if generation is now.state.serving else generation.routed
+        known = _new_queries(now.txn, now.state, generation)
     else:
         start, stop = generation.calibration_progress
-        known = GroundTruth.from_bytes(get_blob(txn, prefix, "a calibration under way"))
+        known = GroundTruth.from_bytes(get_blob(now.txn, prefix, "a calibration under way"))
 
-    budget = _STEP_PRODUCTS // (max(padded(state.dim), 256) * max(len(known.queries), 1_000))
-    reader = items.VectorReader(txn, state, start, stop, budget)
-    known.gather(matrix.flattened(), reader)
-    if reader.start < stop:
-        put_blob(txn, prefix, known.to_bytes())
-        generation.calibration_progress = CalibrationProgress(reader.start, stop)
-        return False
-    delete_prefix(txn, prefix)
-    generation.calibration = curves.stop_levels(list(_required_levels(txn, state, generation, matrix, known)))
-    groups = known.row_ids[:, : 3 * ranges.GROUP : 3]
-    groups = groups[is_in(groups, items.live_row_ids(txn, state)).all(axis=1)]
-    generation.range_calibration = ranges.range_levels(txn, state, generation, matrix, groups)
-    generation.calibration_progress = None
-    generation.calibrated_changes, generation.calibrated_drift = state.changes, generation.drift
-    generation.calibrated_items = state.count
-    return True
+    gather, deleted = (
+        known.gatherer(matrix.flattened(), now.threads),
+        items.deleted_row_ids(now.txn, now.state),
+    )
+    row_products = max(padded(matrix.dim), 256) * max(len(known.queries), 1_000)
+    left = _PIECE_PRODUCTS // row_products
+    while start < stop and left > 0:
+        yield
+        most = min(_SLICE_PRODUCTS // row_products + 1, left)
+        row_ids, unit_vectors, start = items.read_vectors(now.txn, now.state, start, stop, most, deleted)
+        gather(row_ids, unit_vectors)
+        left -= most
+    if start < stop:
+        put_blob(now.txn, prefix, known.to_bytes())
+        now.generation.calibration_progress = CalibrationProgress(start, stop)
+        return
+    stop_curves = curves.stop_levels((yield from replay.required_levels(now, matrix, known)))
+    range_curves = yield from ranges.range_levels(now, matrix, known)
+    delete_prefix(now.txn, prefix)
+    generation = now.generation
+    generation.calibration, generation.range_calibration, generation.calibration_progress = (
+        stop_curves,
+        range_curves,
+        None,
+    )
+    generation.calibrated_changes, generation.calibrated_drift = now.state.changes, generation.drift
+    generation.calibrated_items = now.state.count
 
 
 def _new_queries(txn: Txn, state: State, generation: Generation) -> GroundTruth:
@@ -77,32 +96,7 @@ def _new_queries(txn: Txn, state: State, generation: Generation) -> GroundTruth:
         own = sampling.generator(generation, state.changes).choice(
             pool, min(QUERIES, len(pool)), replace=False
         )
-        rows = items.take_records(txn, state, np.sort(own))
-        queries = items.as_vectors(state, rows.heads)[rows.row_ids.searchsorted(own)]
+        queries = sampling.vectors_of(txn, state, np.sort(own))[own.argsort().argsort()]
     return GroundTruth.of(
         queries, own, np.where(np.arange(len(own)) < _DEEP_QUERIES, _MANY, _SOME).astype(np.uint64)
     )
-
-
-def _required_levels(
-    txn: Txn, state: State, generation: Generation, matrix: FilterMatrix, known: GroundTruth
-) -> Iterator[curves.RequiredLevels]:
-    plan, table = generation.plan, items.signatures(generation.number)
-    entries = np.zeros(plan.m, np.int64)
-    for group in table.read_all(txn, items.deleted_row_ids(txn, state)) if plan.eta == 1 else ():
-        entries += np.bincount(as_signatures(group).filters, minlength=plan.m)
-
-    stored = table.take(txn, distinct(known.row_ids[known.row_ids != NO_ROW_ID]))
-    signatures, present = as_signatures(stored), is_in(known.row_ids, stored.row_ids)
-    order = np.argsort(~present, axis=1, kind="stable")  # a vacuum may have taken some neighbours since
-    rows = np.take_along_axis(np.where(present, stored.row_ids.searchsorted(known.row_ids), -1), order, 1)
-    similarities = np.take_along_axis(known.similarities, order, 1)
-    for k in stop_levels.KS:
-        able, levels = present.sum(axis=1) >= k, b""
-        if able.any():
-            neighbours = rows[able], similarities[able], signatures.filters, signatures.ends
-            levels = matrix.kernel.required_levels(
-                known.queries[able], *neighbours, entries, state.count, plan.eta, k
-            )
-        own = None if known.own[0] == NO_ROW_ID else known.own[able]
-        yield curves.RequiredLevels(np.frombuffer(levels, np.float32).reshape(-1, k), own)

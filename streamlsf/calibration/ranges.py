@@ -6,51 +6,46 @@ order of the filters far more than one in a random direction does, and most of a
 
 from __future__ import annotations
 
+from collections.abc import Generator
+
 import numpy as np
 
-from streamlsf.arrays import Floats, UInt64s
+from streamlsf.arrays import distinct, is_in, unit_rows, without
 from streamlsf.calibration import curves
+from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth
+from streamlsf.calibration.replay import replay
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.storage import items
-from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.state import Generation, State
 from streamlsf.write.entries import as_signatures
+from streamlsf.write.pacing import Context
 
 # Against the usual distance between two items. A smaller radius takes the first one's levels.
 _RADII = (0.2, 0.4, 0.7)
-GROUP = 4  # neighbours of one calibration query, each of which moves towards the next
+_CLOSE_ITEMS = slice(0, 12, 3)  # among a calibration query's neighbours; each moves towards the one before it
 
 
-def range_levels(
-    txn: Txn, state: State, generation: Generation, matrix: FilterMatrix, groups: UInt64s
-) -> bytes:
-    """Rows of a radius and the level for each target. Each row of `groups` has the row ids of close items."""
-    stored = items.signatures(generation.number).take(txn, np.unique(groups))
+def range_levels(now: Context, matrix: FilterMatrix, known: GroundTruth) -> Generator[None, None, bytes]:
+    """Rows of a radius and the level for each target."""
+    yield
+    state, groups = now.state, known.row_ids[:, _CLOSE_ITEMS]
+    stored = items.signatures(now.generation.number).take(now.txn, distinct(groups[groups != NO_ROW_ID]))
+    kept = items.records(state).take(now.txn, without(stored.row_ids, items.deleted_row_ids(now.txn, state)))
+    groups = groups[is_in(groups, kept.row_ids).all(axis=1)]
     rows, signatures = stored.row_ids.searchsorted(groups), as_signatures(stored)
-    grouped = items.as_vectors(state, items.take_records(txn, state, stored.row_ids).heads)[rows]
+    grouped = items.as_vectors(state, kept.heads)[kept.row_ids.searchsorted(groups)]
     usual = (
         float(np.linalg.norm(grouped - np.roll(grouped, 1, axis=0), axis=2).mean()) if len(groups) else 0.0
     )
     if usual < 1e-3:
         return b""
     vectors, others = grouped.reshape(-1, state.dim), np.roll(grouped, 1, axis=1).reshape(-1, state.dim)
-    asides, table = _unit(others - vectors * np.einsum("ij,ij->i", vectors, others)[:, None]), []
+    asides, table = unit_rows(others - vectors * np.einsum("ij,ij->i", vectors, others)[:, None]), []
     for radius in (share * usual for share in _RADII):
         cosine = 1 - radius**2 / 2
-        queries = _unit(cosine * vectors + (1 - cosine**2) ** 0.5 * asides)
-        neighbours = (
-            rows.ravel(),
-            np.full(len(queries), cosine, np.float32),
-            signatures.filters,
-            signatures.ends,
+        queries = unit_rows(cosine * vectors + (1 - cosine**2) ** 0.5 * asides)
+        neighbours = queries, rows.ravel(), np.full(len(queries), cosine, np.float32)
+        levels = yield from replay(
+            now, matrix, neighbours, signatures, np.zeros(matrix.m, np.int64), 1, radius
         )
-        levels = matrix.kernel.required_levels(
-            queries, *neighbours, np.zeros(matrix.m, np.int64), 1, generation.plan.eta, 1, radius
-        )
-        table.append([radius, *curves.range_curve(np.frombuffer(levels, np.float32))])
+        table.append([radius, *curves.range_curve(levels.ravel())])
     return np.array(table, np.float32).tobytes()
-
-
-def _unit(vectors: Floats) -> Floats:
-    unit: Floats = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), np.float32(1e-20))
-    return unit

@@ -25,11 +25,18 @@ def pool(txn: Txn, state: State, *, held_out: bool) -> UInt64s:
     return chosen if len(chosen) else live
 
 
-def draw(txn: Txn, state: State, row_ids: UInt64s, count: int, rng: np.random.Generator) -> Floats:
-    """Up to `count` of the items' vectors."""
-    chosen = (
+def choose(row_ids: UInt64s, count: int, rng: np.random.Generator) -> UInt64s:
+    """Up to `count` of them, in order."""
+    return (
         row_ids
         if count >= len(row_ids)
         else np.sort(rng.choice(row_ids, count, replace=False, shuffle=False))
     )
-    return items.as_vectors(state, items.take_records(txn, state, chosen).heads)
+
+
+def vectors_of(txn: Txn, state: State, row_ids: UInt64s) -> Floats:
+    return items.as_vectors(state, items.take_records(txn, state, row_ids).heads)
+
+
+def draw(txn: Txn, state: State, row_ids: UInt64s, count: int, rng: np.random.Generator) -> Floats:
+    return vectors_of(txn, state, choose(row_ids, count, rng))

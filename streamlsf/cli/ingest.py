@@ -11,7 +11,7 @@ from streamlsf.cli.console import Progress, counted, tell
 from streamlsf.cli.formats.batch import STDIN
 from streamlsf.cli.loader import Loader, Target
 from streamlsf.errors import InvalidInputError
-from streamlsf.limits import MAX_DIM
+from streamlsf.limits import MAX_DIM, MAX_PLANNED_COPIES, MAX_THREADS
 
 
 def register(commands: Commands) -> None:
@@ -41,6 +41,13 @@ def register(commands: Commands) -> None:
     add("--dim", type=arguments.count_up_to(MAX_DIM), metavar="D", help="default: that of the first rows")
     add("--filters", choices=("fitted", "gaussian"), help="of a new index (default: fitted)")
     add("--dtype", choices=("float32", "float16"), help="of the vectors in a new index (default: float32)")
+    add(
+        "--copies",
+        type=arguments.count_up_to(MAX_PLANNED_COPIES),
+        metavar="N",
+        help="buckets for each item in a new index; fewer make writes cheaper and queries dearer",
+    )
+    add("--threads", type=arguments.count_up_to(MAX_THREADS), metavar="N", help="default: all cores")
     add(
         "--unindexed",
         action="append",

@@ -44,6 +44,8 @@ class Target:
                 dtype=call.dtype,
                 durability=call.durability,
                 unindexed=call.unindexed,
+                copies=call.copies,
+                threads=call.threads,
             )
             self.index = self._cleanup.enter_context(index)
         return self.index

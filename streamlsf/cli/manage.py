@@ -9,11 +9,12 @@ import time
 import streamlsf
 from streamlsf.admin import maintenance
 from streamlsf.cli import arguments
-from streamlsf.cli.arguments import Call, Commands, UsageError, add_command
+from streamlsf.cli.arguments import Call, Commands, UsageError, add_command, count_up_to
 from streamlsf.cli.console import counted, print_fields, size_text, tell
 from streamlsf.cli.formats.scalars import is_integer
 from streamlsf.errors import CorruptIndexError, InvalidInputError
 from streamlsf.filters.plan import Plan
+from streamlsf.limits import MAX_PLANNED_COPIES
 from streamlsf.results import Id
 
 
@@ -26,7 +27,13 @@ def register(commands: Commands) -> None:
     parser.add_argument("--id-type", choices=("int", "str"), help='tells 7 from "7" where both are stored')
     add_command(commands, "info", info).add_argument("--json", action="store_true", help="print JSON")
     add_command(commands, "verify", verify)
-    add_command(commands, "optimize", optimize)
+    parser = add_command(commands, "optimize", optimize)
+    parser.add_argument(
+        "--copies",
+        type=count_up_to(MAX_PLANNED_COPIES),
+        metavar="N",
+        help="move to this many buckets for each item",
+    )
     parser = add_command(commands, "backup", backup)
     parser.add_argument("destination", metavar="DESTINATION", help="a new or empty folder")
     add_command(commands, "compact", compact)
@@ -118,7 +125,7 @@ def optimize(call: Call) -> None:
     """
     began = time.monotonic()
     with streamlsf.open(call.index) as index:
-        index.optimize()
+        index.optimize(copies=call.copies)
         print(f"optimized in {time.monotonic() - began:,.1f} s: {_plan_text(index.plan)}")
 
 

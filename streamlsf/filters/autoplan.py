@@ -9,10 +9,11 @@ from streamlsf.filters.plan import Plan
 FLAT_BELOW = 4_096  # so few items are scanned faster than they are filtered
 
 _COPIES = {"fitted": 3, "gaussian": 6}
-# Scoring costs m, and scanning n/m: their sum is least where m grows as √n. Each write scores all filters
-# too, at a cost that grows with the dimension, so wider vectors get fewer.
-_FILTERS_PER_ROOT = 90
-_LEAST_ITEMS_PER_FILTER = 48
+# Scoring costs m, and scanning n/m: their sum is least where m grows as √n. Each write scores filters too, at
+# a cost that grows with the dimension, so wider vectors get fewer. Fitted ones are scored in two levels, so
+# there can be more, until merging into so many buckets slows the writer.
+_FILTERS_PER_ROOT = {"fitted": 180, "gaussian": 90}
+_LEAST_ITEMS_PER_FILTER = {"fitted": 30, "gaussian": 48}
 
 
 def flat_plan(filters: str) -> Plan:
@@ -20,12 +21,21 @@ def flat_plan(filters: str) -> Plan:
     return _best_of(1, 1, filters)
 
 
-def plan_for(items: int, dim: int, filters: str) -> Plan:
+def copies_for(filters: str, chosen: int | None) -> int:
+    return chosen or _COPIES[filters]
+
+
+def plan_for(items: int, dim: int, filters: str, copies: int | None = None) -> Plan:
     """The query threshold is a placeholder until the filters exist."""
     if items < FLAT_BELOW:
         return flat_plan(filters)
-    m = min(_FILTERS_PER_ROOT * math.sqrt(items / max(padded(dim), 128)), items / _LEAST_ITEMS_PER_FILTER)
-    return _best_of(padded(int(min(m, limits.MAX_FILTER_CELLS // dim // 4))), _COPIES[filters], filters)
+    m = min(
+        _FILTERS_PER_ROOT[filters] * math.sqrt(items / max(padded(dim), 128)),
+        items / _LEAST_ITEMS_PER_FILTER[filters],
+    )
+    return _best_of(
+        padded(int(min(m, limits.MAX_FILTER_CELLS // dim // 4))), copies_for(filters, copies), filters
+    )
 
 
 def _best_of(m: int, copies: int, filters: str) -> Plan:

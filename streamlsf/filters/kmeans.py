@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamlsf.arrays import Floats
-from streamlsf.filters.matrix import FilterMatrix, fitted_matrix
 
-SAMPLES_PER_FILTER = 32
-_MEMORY = 8  # samples per filter after which an assignment has faded to 1/e: early ones are poor
+SAMPLES_PER_FILTER = 24
+BATCH_PER_FILTER = 4
+_MEMORY = 4  # samples per filter after which an assignment has faded to 1/e: early ones are poor
 _STARVED = 0.2  # of the mean weight
 
 
@@ -24,25 +24,27 @@ class Centres:
     def seeded(cls, sample: Floats, m: int, rng: np.random.Generator) -> Centres:
         return cls(sample[np.resize(rng.permutation(len(sample)), m)], np.ones(m, np.float32))
 
-    def learn(self, flat: FilterMatrix, sample: Floats) -> None:
-        m = len(self.weights)
-        nearest = fitted_matrix(flat, self.directions).nearest(sample)
-        self.weights = self.weights * np.float32(math.exp(-len(sample) / (_MEMORY * m)))
-        sums = self.directions * self.weights[:, None]
-        _add_rows(sums, nearest, sample)
-        norms = np.sqrt(np.einsum("ij,ij->i", sums, sums))
-        moved = norms > 1e-20
-        self.directions = np.where(moved[:, None], sums / np.maximum(norms, 1e-20)[:, None], self.directions)
-        self.weights = norms
+    def faded_sums(self, batch_size: int) -> Floats:
+        """For a batch to add its samples to."""
+        fading = np.float32(math.exp(-batch_size / (_MEMORY * len(self.weights))))
+        sums: Floats = self.directions * (fading * self.weights)[:, None]
+        return sums
 
-    def reseed_starved(self, sample: Floats, rng: np.random.Generator) -> None:
-        """Moves centres that attract little to random items, which mostly lie in crowded clusters."""
-        starved = np.flatnonzero(self.weights < _STARVED * self.weights.mean())[: len(sample)]
-        self.directions[starved] = sample[rng.choice(len(sample), len(starved), replace=False)]
-        self.weights[starved] = 1
+    def move_to(self, sums: Floats) -> None:
+        self.weights = np.sqrt(np.einsum("ij,ij->i", sums, sums))
+        moved = self.weights > 1e-20
+        sums /= np.maximum(self.weights, 1e-20)[:, None]
+        sums[~moved] = self.directions[~moved]
+        self.directions = sums
+
+    def reorder(self, order: np.ndarray) -> None:
+        self.directions, self.weights = self.directions[order], self.weights[order]
+
+    def starved(self) -> np.ndarray:
+        return np.flatnonzero(self.weights < _STARVED * self.weights.mean())
 
 
-def _add_rows(sums: Floats, targets: np.ndarray, rows: Floats) -> None:
+def add_rows(sums: Floats, targets: np.ndarray, rows: Floats) -> None:
     """`np.add.at(sums, targets, rows)`, several times faster: in rounds in which no target repeats."""
     order = np.argsort(targets, kind="stable")
     ordered = targets[order]

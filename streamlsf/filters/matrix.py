@@ -9,11 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf import limits
-from streamlsf.arrays import Floats, Offsets, UInt8s, UInt64s, lengths
+from streamlsf.arrays import Floats, Offsets, UInt8s, UInt64s, lengths, unit_rows
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters.plan import Plan
 from streamlsf.kernels import native
 from streamlsf.theory.tensoring import most_passes
+from streamlsf.threads import in_threads, shares
+
+_SPREAD = 1.5  # SOAR's λ
+_TWO_LEVELS_FROM = 1_024  # filters
+_SLICE_PRODUCTS = 2**30
+_FILTERS_PER_READ = 1_500  # scored in the time of reading, rotating and ranking a vector
 
 
 def padded(size: int) -> int:
@@ -64,35 +70,65 @@ class FilterMatrix:
         scale: Floats,
         bias: Floats,
         tiles: UInt8s,
+        spread: float = 0.0,
+        centres: FilterMatrix | None = None,
     ) -> None:
         self.dim, self.m, self.score_gain = dim, m, score_gain
         self.signs, self.mean, self.scale, self.bias, self.tiles = signs, mean, scale, bias, tiles
-        self.kernel = native.Filters(dim, m, score_gain, signs, mean, scale, bias, tiles)
+        self.spread, self.centres = spread, centres
+        self.kernel: native.Filters = native.Filters(
+            dim, m, score_gain, signs, mean, scale, bias, tiles, spread, centres.kernel if centres else None
+        )
 
     def rotate(self, vectors: Floats) -> Floats:
         return np.frombuffer(self.kernel.rotate(vectors), np.float32).reshape(-1, padded(self.dim))
 
-    def route(self, unit_vectors: Floats, plan: Plan) -> tuple[Signatures, Floats]:
+    def route(self, unit_vectors: Floats, plan: Plan, threads: int = 1) -> tuple[Signatures, Floats]:
         """The vectors' signatures and best scores."""
-        routes = self.kernel.route(unit_vectors, plan.update_threshold, plan.min_passes, most_passes(plan))
-        signatures = Signatures(
-            np.frombuffer(routes.filters, np.uint32), np.frombuffer(routes.ends, np.int64)
+        signatures, best_scores = self._route(
+            unit_vectors, (plan.update_threshold, plan.min_passes, most_passes(plan)), threads
         )
         if len(too_many := np.flatnonzero(signatures.copies(plan.eta) > limits.MAX_COPIES)):
             raise InvalidInputError(
                 f"row {too_many[0]}: the vector would be stored more than {limits.MAX_COPIES:,} times; "
                 "use a plan with max_passes"
             )
-        return signatures, np.frombuffer(routes.best_scores, np.float32)
+        return signatures, best_scores
 
-    def nearest(self, unit_vectors: Floats) -> NDArray[np.uint32]:
-        return np.frombuffer(self.kernel.route(unit_vectors, 0.0, 1, 1).filters, np.uint32)
+    def best(self, unit_vectors: Floats, count: int, threads: int) -> tuple[NDArray[np.uint32], Floats]:
+        """A row of `count` filters for each vector, and its best score."""
+        signatures, best_scores = self._route(unit_vectors, (0.0, count, count), threads)
+        return signatures.filters.reshape(-1, count), best_scores
+
+    def _route(
+        self, unit_vectors: Floats, bounds: tuple[float, int, int], threads: int
+    ) -> tuple[Signatures, Floats]:
+        parts = in_threads(
+            lambda rows: self.kernel.route(unit_vectors[rows], *bounds),
+            shares(len(unit_vectors), threads),
+            threads,
+        )
+        sizes = np.concatenate([lengths(np.frombuffer(part.ends, np.int64)) for part in parts])
+        filters = np.frombuffer(b"".join(part.filters for part in parts), np.uint32)
+        return Signatures(filters, np.cumsum(sizes)), np.frombuffer(
+            b"".join(part.best_scores for part in parts), np.float32
+        )
 
     def encode(
-        self, unit_vectors: Floats, row_ids: UInt64s, rows: Offsets, buckets: UInt64s, eta: int
+        self,
+        unit_vectors: Floats,
+        row_ids: UInt64s,
+        rows: Offsets,
+        buckets: UInt64s,
+        eta: int,
+        threads: int = 1,
     ) -> UInt8s:
-        entries = self.kernel.encode(unit_vectors, row_ids, rows, buckets, eta)
-        return np.frombuffer(entries, np.uint8).reshape(-1, entry_bytes(self.dim))
+        parts = in_threads(
+            lambda part: self.kernel.encode(unit_vectors, row_ids, rows[part], buckets[part], eta),
+            shares(len(rows), threads, 1024),
+            threads,
+        )
+        return np.frombuffer(b"".join(parts), np.uint8).reshape(-1, entry_bytes(self.dim))
 
     def flattened(self) -> FilterMatrix:
         """One filter that says nothing, with the same rotation and mean."""
@@ -142,6 +178,45 @@ def fitted_matrix(flat: FilterMatrix, centres: Floats) -> FilterMatrix:
         )
         matrix.bias[rows] = gain * (offsets @ flat.mean)
     return matrix
+
+
+def routing_matrix(flat: FilterMatrix, directions: Floats, plan: Plan) -> FilterMatrix:
+    """Fitted filters for this plan. If it takes two levels, similar ones must share their tiles."""
+    rows = fitted_matrix(flat, directions)
+    centres = fitted_matrix(flat, tile_centres(directions)) if has_two_levels(plan) else None
+    spread = _SPREAD if _has_fixed_copies(plan) else 0.0
+    return FilterMatrix(
+        rows.dim,
+        rows.m,
+        rows.score_gain,
+        rows.signs,
+        rows.mean,
+        rows.scale,
+        rows.bias,
+        rows.tiles,
+        spread,
+        centres,
+    )
+
+
+def _has_fixed_copies(plan: Plan) -> bool:
+    return (
+        plan.eta == 1 and plan.min_passes == plan.max_passes and plan.min_passes <= limits.MAX_PLANNED_COPIES
+    )
+
+
+def has_two_levels(plan: Plan) -> bool:
+    return _has_fixed_copies(plan) and plan.m >= _TWO_LEVELS_FROM and plan.m % native.LANES == 0
+
+
+def slice_rows(matrix: FilterMatrix) -> int:
+    """About as many vectors as are routed in ten milliseconds."""
+    scored = 2 * matrix.centres.m if matrix.centres else matrix.m
+    return max(_SLICE_PRODUCTS // ((scored + _FILTERS_PER_READ) * padded(matrix.dim)), 64)
+
+
+def tile_centres(directions: Floats) -> Floats:
+    return unit_rows(directions.reshape(-1, native.LANES, directions.shape[1]).sum(axis=1))
 
 
 def _chunks(matrix: FilterMatrix) -> list[slice]:

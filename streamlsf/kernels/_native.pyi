@@ -41,12 +41,8 @@ class DamagedError(Exception): ...
 class Answer(NamedTuple):
     """One query's hits, best first, and the work that they took."""
 
+    hits: Any  # Hits, without metadata
     row_ids: bytes
-    similarities: bytearray
-    ids: bytes  # in msgpack, one after another
-    buckets: int
-    entries: int
-    reranked: int
     satisfied: bool  # the rule ended the search, and not a lack of filters or of budget
     exhausted: bool  # every filter was probed
 
@@ -111,6 +107,7 @@ def block_row_ids(block: Bytes, /) -> bytes: ...
 def paths() -> list[str]:
     """The instruction sets that this CPU runs, best first."""
 
+def use_result_types(hits: type, stats: type, array: type, new_array: Any, float32: Any, /) -> None: ...
 def use_path(name: str, /) -> None: ...
 def normalize(vectors: Bytes, dim: int, /) -> bytes | int:
     """Unit float32 rows, or the number of the first row that is zero or not finite."""
@@ -118,6 +115,9 @@ def normalize(vectors: Bytes, dim: int, /) -> bytes | int:
 def list_buckets(signatures: Bytes, ends: Bytes, eta: int, m: int, /) -> bytes: ...
 def checksum(data: Bytes, seed: int = 0, /) -> int:
     """CRC-32C."""
+
+def join_checked(values: list[Any], /) -> bytes:
+    """The values without the checksums that they end with. A missing one counts as damaged."""
 
 def read_ahead(value: Bytes, window: int, /) -> int:
     """Has the system read what follows the value, unless `window`, the last call's result, covers it."""
@@ -215,10 +215,15 @@ class Filters:
         scale: Bytes,
         bias: Bytes,
         tiles: Bytes,
+        spread: float = 0,
+        centres: Filters | None = None,
         /,
     ) -> Filters: ...
     def rotate(self, unit_vectors: Bytes, /) -> bytes: ...
     def scores(self, unit_vectors: Bytes, /) -> bytes: ...
+    def ranking(self, unit_vectors: Bytes, /) -> bytes:
+        """All filters, as uint32, in the order in which each vector would probe them."""
+
     def route(self, unit_vectors: Bytes, threshold: float, min_passes: int, max_passes: int, /) -> Routes: ...
     def encode(
         self, unit_vectors: Bytes, row_ids: Bytes, rows: Bytes, buckets: Bytes, eta: int, /
@@ -284,6 +289,8 @@ class Searcher:
         deleted_runs: list[Any],
         stable_log_end: int,
         code_rotation: Filters,
+        make_fetcher: Callable[[Any], Fetcher],
+        prefetch: Callable[[int, bytes], None] | None,
     ) -> Searcher: ...
     def search(
         self,
@@ -294,6 +301,7 @@ class Searcher:
         rule: Rule,
         selection: Selection | None,
         first: bool = False,
-        prefetch: Callable[[int, bytes], None] | None = None,
         /,
     ) -> list[Answer]: ...
+    def search_one(self, k: int, rule: Rule, txn: Any, query: object, /) -> Any:
+        """The Hits for a caller's own query. None if that is no plain array, or the search gave up."""

@@ -21,6 +21,7 @@ enum {
     MAX_ETA = 8,
     ROTATION_ROUNDS = 3,
     VECTOR_BATCH = 4, /* vectors scored in one pass over the filter matrix */
+    TILE_BATCH = PADDING / LANES,
     CHECKSUM_BYTES = 4,
 };
 
@@ -37,11 +38,13 @@ typedef struct {
 /* Filter i scores a unit vector x as  scale[i]·<x − mean, row i − 7.5> + bias[i] + score_gain·<x, mean>,
    all after the rotation. A tile holds 16 rows of 4-bit values. Each 64 bytes of it hold 8 dimensions:
    4 bytes a row, with dimensions 0-3 in the low nibbles and 4-7 in the high ones. */
-typedef struct {
+typedef struct Filters {
     size_t dim, width, m, padded_m;
     const float *signs, *mean, *scale, *bias;
     const uint8_t *tiles;
     float score_gain;
+    float spread; /* how much an item's further filters must complement its first; 0 takes the best ones */
+    const struct Filters *centres; /* of the tiles, if the filters are scored in two levels */
 } Filters;
 
 /* Where a row's first four bytes lie among the tiles. */
@@ -100,7 +103,16 @@ typedef struct {
     void (*rotate)(const Filters *, const float *unit, float *rotated, float *scratch);
     void (*prepare)(const Filters *, const float *unit, PreparedVector *, float *scratch);
     void (*score)(const Filters *, const PreparedVector *, size_t count, float *scores);
+    /* LANES scores for each tile, in room for a multiple of TILE_BATCH tiles. */
+    void (*score_tiles)(const Filters *, const PreparedVector *, const uint32_t *tiles, size_t count,
+                        float *scores);
+    /* What is left of the vector after a filter, prepared for comparing residuals. */
+    void (*residual)(const Filters *, const PreparedVector *, uint32_t filter, PreparedVector *,
+                     float *scratch);
+    size_t (*count_reaching)(const float *values, size_t count, float least);
+    /* A tree whose levels hold the largest of each LANES values below, up to one of LANES values. */
     void (*maxima)(const float *values, size_t groups, float *maxima);
+    size_t (*take_largest)(float *const *levels, size_t top, float *value);
     uint64_t (*reaching)(const float *values, const float *least_scores); /* a bit for each of PADDING */
     void (*encode)(const Filters *, const PreparedVector *, const uint32_t *subset, size_t eta,
                    uint8_t *entry, float *scratch);

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 
 from streamlsf.arrays import Floats, UInt64s, distinct, joined
 from streamlsf.kernels import native
+from streamlsf.metadata import unpack_many
+from streamlsf.results import Hits, SearchStats
 from streamlsf.search.view import View
 from streamlsf.storage import items
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.threads import in_threads
+from streamlsf.threads import in_threads, shares
 
 _QUERY_BYTES = 2**19  # scored in one pass over the blocks, and small enough for the CPU's cache
 
@@ -22,10 +22,7 @@ def scan(
     """Each thread takes a share of the blocks, so that even one query uses them all."""
     state, groups = view.state, view.block_groups(txn).groups
     chosen = view.deletions(txn).row_ids if allowed is None else allowed
-    shares = max(min(threads, len(groups)), 1)
-    parts = [
-        groups[start:stop] for start, stop in pairwise(len(groups) * i // shares for i in range(shares + 1))
-    ]
+    parts = [groups[share] for share in shares(len(groups), threads, least=1)]
     step, answers = max(_QUERY_BYTES // (4 * state.dim) // 64, 1) * 64, []
     for start in range(0, len(unit_vectors), step):
         request = (
@@ -37,7 +34,7 @@ def scan(
             k,
             floor,
         )
-        found = in_threads(lambda part: native.scan_exactly(part, *request), parts, shares)  # noqa: B023
+        found = in_threads(lambda part: native.scan_exactly(part, *request), parts, threads)  # noqa: B023
         best = [_best_of(each, k) for each in zip(*found, strict=True)]
         answers += _with_ids(txn, view, best, state.count if allowed is None else len(allowed))
     return answers
@@ -54,10 +51,14 @@ def _best_of(parts: tuple[native.Neighbours, ...], k: int) -> tuple[UInt64s, Flo
 def _with_ids(txn: Txn, view: View, best: list[tuple[UInt64s, Floats]], scored: int) -> list[native.Answer]:
     needed, ids = distinct(joined([row_ids for row_ids, _ in best])), []
     for rows in items.records_in_parts(txn, view.state, needed):
-        ids += rows.split_tails()
+        ids += unpack_many(rows.tails, len(rows))
     answers = []
     for row_ids, similarities in best:
-        ranked = b"".join(map(ids.__getitem__, needed.searchsorted(row_ids).tolist()))
-        fields = row_ids.tobytes(), bytearray(similarities), ranked, 0, scored, scored, True, True
-        answers.append(native.Answer(fields))  # type: ignore
+        hits = Hits(
+            [ids[row] for row in needed.searchsorted(row_ids).tolist()],
+            similarities,
+            None,
+            SearchStats(0, scored, scored),
+        )
+        answers.append(native.Answer((hits, row_ids.tobytes(), True, True)))  # type: ignore
     return answers

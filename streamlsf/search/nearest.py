@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 import threading
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamlsf import limits
+from streamlsf import inputs, limits
 from streamlsf.arrays import Floats
 from streamlsf.conditions import parsing
 from streamlsf.errors import InvalidInputError
 from streamlsf.kernels import native
-from streamlsf.metadata import unpack_many
-from streamlsf.results import Hits, SearchStats
+from streamlsf.results import Hits
 from streamlsf.search import exact, matching, stopping
 from streamlsf.search.stopping import NO_FLOOR
 from streamlsf.search.view import View
@@ -27,7 +27,7 @@ from streamlsf.threads import in_threads
 _QUERIES_PER_TASK = 32
 # What going through a condition's matches costs, in entries of a bucket that take as long to scan.
 _CODED_MATCH, _UNCODED_MATCH, _RERANKING = 1.0, 64, 20_000
-_PROBED_PER_ROOT = 20  # a usual search scans about so many entries, times the root of the number of items
+_PROBED_PER_ROOT = 10  # a usual search scans about so many entries, times the root of the number of items
 _SCANNED_PER_LOOK_UP = 4  # vectors that an exact scan passes in the time of finding one
 
 
@@ -41,17 +41,22 @@ class Request(NamedTuple):
     first: bool = False
 
 
+def plain_search(txn: Txn, view: View, query: object, k: int, recall: float | None) -> Hits | None:
+    """The commonest call, from the caller's own query to its hits in C. None leaves it to `search`."""
+    if (prepared := view.plain_searches.get((k, recall))) is None:
+        plan, target = view.state.serving.plan, inputs.recall_target(recall)
+        if target == 1 or plan.min_passes < plan.eta or not 1 <= k <= limits.MAX_K:
+            return None
+        if len(view.plain_searches) > 256:
+            view.plain_searches = {}
+        rule = stopping.for_recall(view.state, target, k, NO_FLOOR)
+        prepared = view.plain_searches[k, recall] = partial(view.prober(txn).searcher.search_one, k, rule)
+    return prepared(txn, query)
+
+
 def search(
     txn: Txn, view: View, unit_vectors: bytes | Floats, request: Request, threads: int = 1
 ) -> list[Hits]:
-    return [
-        _hits(txn, answer, request.metadata) for answer in find(txn, view, unit_vectors, request, threads)
-    ]
-
-
-def find(
-    txn: Txn, view: View, unit_vectors: bytes | Floats, request: Request, threads: int = 1
-) -> list[native.Answer]:
     selection = None if request.where is None else matching.select(txn, view, request.where)
     if rule := _probing_rule(view, request, selection):
         answers = _run(txn, view, unit_vectors, request, rule, selection, threads)
@@ -68,7 +73,9 @@ def find(
                 answers[row] = answer
     else:
         answers = _scan(txn, view, unit_vectors, request, selection, threads)
-    return answers
+    for answer in answers if request.metadata else ():
+        answer.hits.metadata = items.take_metadata(txn, np.frombuffer(answer.row_ids, np.uint64))
+    return [answer.hits for answer in answers]
 
 
 def _probing_rule(view: View, request: Request, selection: native.Selection | None) -> native.Rule | None:
@@ -83,7 +90,7 @@ def _probing_rule(view: View, request: Request, selection: native.Selection | No
         scan_cost = matches * _CODED_MATCH + uncoded * _UNCODED_MATCH
         # The k best of a tenth of the items lie as far away as the 10·k best of them all.
         depth = (k if floor == NO_FLOOR else 10) / max(share, 1e-9)
-        if scan_cost <= _PROBED_PER_ROOT * math.sqrt(view.state.count * depth / 10) - _RERANKING * share:
+        if scan_cost <= _PROBED_PER_ROOT * math.sqrt(view.state.count * depth / 10):
             return None
         return stopping.for_recall(view.state, recall, k, floor, share, int(scan_cost + _RERANKING))
     if (rule := view.rules.get(key := (recall, k, floor))) is None:
@@ -137,7 +144,7 @@ def _run(
     prober = view.prober(txn)
     fetcher, arguments = (
         Fetcher(txn, prober.buckets),
-        (request.k, request.floor, rule, selection, request.first, prober.prefetcher),
+        (request.k, request.floor, rule, selection, request.first),
     )
     if threads == 1 or len(unit_vectors) <= _QUERIES_PER_TASK:
         return prober.searcher.search(fetcher, unit_vectors, *arguments)
@@ -171,13 +178,3 @@ class _SharedFetcher:
     def page(self, segment: int, page: int, /) -> Any:
         with self._lock:
             return self._fetcher.page(segment, page)
-
-
-def _hits(txn: Txn, answer: native.Answer, with_metadata: bool) -> Hits:
-    metadata = items.take_metadata(txn, np.frombuffer(answer.row_ids, np.uint64)) if with_metadata else None
-    return Hits(
-        unpack_many(answer.ids, len(answer.row_ids) // 8),
-        np.frombuffer(answer.similarities, np.float32),
-        metadata,
-        SearchStats(answer.buckets, answer.entries, answer.reranked),
-    )

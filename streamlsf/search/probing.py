@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.kernels import native
 from streamlsf.search import sorted_runs
 from streamlsf.storage import items, segments
-from streamlsf.storage.buckets import Buckets
+from streamlsf.storage.buckets import Buckets, Fetcher
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.prefetch import Prefetcher, prefetch_rows
 from streamlsf.storage.state import Committed, State
@@ -46,7 +47,6 @@ class Prober:
         if earlier and earlier._state.serving.number != serving.number:
             earlier = None
         self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving.number, state.dim)
-        self.prefetcher = Prefetcher(folder, self.buckets)
 
         if (
             earlier
@@ -80,6 +80,8 @@ class Prober:
             deleted_runs=deleted_runs,
             stable_log_end=committed.log_end,
             code_rotation=segments.code_rotation(state.dim, state.rotation_seed),
+            make_fetcher=functools.partial(Fetcher, buckets=self.buckets),
+            prefetch=Prefetcher(folder, self.buckets),
         )
         native.look_at_disk()  # so that the first query after opening knows
 
@@ -94,5 +96,5 @@ class Prober:
         prefetch_rows(folder, self.buckets.log_buckets, start, serving.log_end)
         names = self.buckets.log_buckets.read_values(txn, start, serving.log_end)
         self._log: list[sorted_runs.LogRun] = sorted_runs.with_entries(
-            earlier._log if earlier else [], names, start
+            earlier._log if earlier else [], names, start, serving.plan.m if serving.plan.eta == 1 else None
         )

@@ -23,8 +23,10 @@ class LogRun(NamedTuple):
     positions: UInt64s
 
 
-def with_entries(runs: list[LogRun], names: UInt64s, start: int) -> list[LogRun]:
-    """`names` are the buckets of the log's entries from position `start` on."""
+def with_entries(
+    runs: list[LogRun], names: UInt64s, start: int, every_name: int | None = None
+) -> list[LogRun]:
+    """`names` are the buckets of the log's entries from position `start` on, below `every_name` if given."""
     if not len(names):
         return runs
     kept = runs_to_keep([len(run.positions) for run in runs], len(names))
@@ -33,6 +35,9 @@ def with_entries(runs: list[LogRun], names: UInt64s, start: int) -> list[LogRun]
     keys = narrowed(joined([*(np.repeat(run.buckets, lengths(run.ends)) for run in runs[kept:]), names]))
     # In the log's order, a bucket's entries often share a page. With more names, few share a bucket.
     order = np.argsort(keys, kind="stable" if keys.itemsize <= 2 else None)
+    if every_name and 2 * len(keys) >= every_name:
+        ends = np.cumsum(np.bincount(keys.astype(np.int64), minlength=every_name))
+        return [*runs[:kept], LogRun(np.arange(len(ends), dtype=np.uint64), ends, positions[order])]
     keys = keys[order]
     ends = np.append(np.flatnonzero(keys[1:] != keys[:-1]) + 1, len(keys))
     return [*runs[:kept], LogRun(keys[ends - 1].astype(np.uint64), ends, positions[order])]

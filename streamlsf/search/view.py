@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from streamlsf.conditions.segment_set import MemorySegments, StoredSegments
 from streamlsf.kernels import native
+from streamlsf.results import Hits
 from streamlsf.search.block_groups import BlockGroups
 from streamlsf.search.probing import Prober
 from streamlsf.search.sorted_runs import Deletions
@@ -48,6 +50,7 @@ class View:
             environment, state.serving
         )  # now: a writer may soon remove the file
         self.rules: dict[tuple[float, int, float], native.Rule] = {}
+        self.plain_searches: dict[tuple[int, float | None], Callable[[Txn, object], Hits | None]] = {}
         self._own, self._latest = _Parts(), latest
         # LMDB gives a value of this size pages of its own, where it stays until it is rewritten.
         self._stable_size = environment.page_bytes // 2

@@ -96,10 +96,6 @@ class BlockTable:
             skipped = joined([first[first < start], skipped[slice(*skipped.searchsorted(span))]])
         return self.unpack(blocks, skipped, inside=False), following
 
-    def read_all(self, txn: Txn, skipped: UInt64s) -> Iterator[Rows]:
-        for _, group in self.groups(txn):
-            yield self.unpack(group, skipped, inside=False)
-
     def row_ids(self, txn: Txn) -> UInt64s:
         return joined([_row_ids_of(block) for _, block in walk(txn, self.prefix)])
 

@@ -41,7 +41,7 @@ class Buckets:
     def log(self, txn: Txn, generation: Generation, names: UInt64s, entries: UInt8s) -> None:
         order = np.argsort(names)  # so that a query or a merge finds a bucket's entries close together
         self.log_buckets.append(txn, generation.log_end, names[order])
-        generation.log_end = self.log_entries.append(txn, generation.log_end, entries[order])
+        generation.log_end = self.log_entries.append(txn, generation.log_end, entries.take(order, axis=0))
 
     def drop_log(self, txn: Txn, generation: Generation, stop: int) -> None:
         self.log_buckets.drop(txn, generation.log_start, stop)

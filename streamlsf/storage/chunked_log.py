@@ -6,7 +6,7 @@ import numpy as np
 
 from streamlsf.arrays import UInt8s, UInt64s
 from streamlsf.kernels import native
-from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, ONE_PAGE, Txn, checked, with_checksum
+from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, ONE_PAGE, Txn, with_checksum
 
 
 class ChunkedLog:
@@ -38,9 +38,17 @@ class ChunkedLog:
 
     def take(self, txn: Txn, positions: UInt64s) -> UInt8s:
         chunks, slots = np.divmod(positions.astype(np.int64), self.chunk_rows)
-        needed, which = np.unique(chunks, return_inverse=True)
-        rows = self._rows(self._join(txn, needed.tolist(), int(positions.max(initial=0)) + 1))
-        return rows[which * self.chunk_rows + slots]
+        if not len(chunks):
+            return self._rows(b"")
+        first = int(chunks.min())
+        is_needed = np.bincount(chunks - first) > 0
+        rows = self._rows(
+            self._join(txn, (np.flatnonzero(is_needed) + first).tolist(), int(positions.max()) + 1)
+        )
+        taken: UInt8s = rows.take(
+            (np.cumsum(is_needed) - 1)[chunks - first] * self.chunk_rows + slots, axis=0
+        )
+        return taken
 
     def drop(self, txn: Txn, start: int, stop: int) -> None:
         """Moves the start to `stop`. The chunk that holds it stays."""
@@ -51,9 +59,19 @@ class ChunkedLog:
         return np.frombuffer(data, np.uint8).reshape(-1, self.row_bytes)
 
     def _join(self, txn: Txn, chunks: range | list[int], stop: int) -> bytes:
-        parts = [checked(txn.get(self.key(chunk)), f"a chunk of {self.name}") for chunk in chunks]
-        for chunk, part in zip(chunks, parts, strict=True):
-            rows, rest = divmod(len(part), self.row_bytes)
-            if rest or not min(stop - chunk * self.chunk_rows, self.chunk_rows) <= rows <= self.chunk_rows:
-                raise native.DamagedError(f"a chunk of {self.name} has the wrong length")
-        return b"".join(parts)
+        """Only the last chunk can be short."""
+        values = [txn.get(self.prefix + chunk.to_bytes(8)) for chunk in chunks]
+        try:
+            data = native.join_checked(values)
+        except native.DamagedError:
+            raise native.DamagedError(f"a chunk of {self.name} is missing, or fails its checksum") from None
+        rows, rest = divmod(len(data), self.row_bytes)
+        missing = max((chunks[-1] + 1) * self.chunk_rows - stop, 0) if chunks else 0
+        full = self.chunk_rows * self.row_bytes + CHECKSUM_BYTES
+        if (
+            rest
+            or not 0 <= len(values) * self.chunk_rows - rows <= missing
+            or any(len(value or b"") != full for value in values[:-1])
+        ):
+            raise native.DamagedError(f"a chunk of {self.name} has the wrong length")
+        return data

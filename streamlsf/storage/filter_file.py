@@ -6,6 +6,7 @@ import mmap
 import os
 import struct
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,8 @@ from streamlsf.storage.index_folder import FILTER_FILE, UNFINISHED, write_file
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.state import Generation
 
-_HEADER = struct.Struct(
-    "<8sIIf44x"
-)  # magic, dim, m, score_gain; padded so that the arrays start on a cache line
+# The magic, dim, m, score gain, spread and number of tile centres, padded to a cache line.
+_HEADER = struct.Struct("<8sIIffI36x")
 _MAGIC = b"LSFILTER"
 
 
@@ -28,9 +28,15 @@ def path_of(folder: Path, generation: int) -> Path:
 
 def save(folder: Path, generation: int, matrix: FilterMatrix) -> int:
     """Returns the checksum, which the state record keeps."""
-    arrays = (matrix.signs, matrix.mean, matrix.scale, matrix.bias, matrix.tiles)
+    arrays: list[Any] = [matrix.signs, matrix.mean, matrix.scale, matrix.bias, matrix.tiles]
+    if centres := matrix.centres:
+        arrays += [centres.scale, centres.bias, centres.tiles]
     parts = [
-        memoryview(_HEADER.pack(_MAGIC, matrix.dim, matrix.m, matrix.score_gain)),
+        memoryview(
+            _HEADER.pack(
+                _MAGIC, matrix.dim, matrix.m, matrix.score_gain, matrix.spread, centres.m if centres else 0
+            )
+        ),
         *(a.data.cast("B") for a in arrays),
     ]
     write_file(path_of(folder, generation), parts)
@@ -51,11 +57,16 @@ def load(folder: Path, generation: Generation) -> FilterMatrix:
         raise CorruptIndexError(f"{path} is missing; {advice}") from None
     if not whole or native.checksum(data) != generation.file_checksum:
         raise CorruptIndexError(f"{path} is cut short or fails its checksum; {advice}")
-    _, dim, m, score_gain = _HEADER.unpack_from(data)
-    ends = np.cumsum([native.ROTATION_ROUNDS * padded(dim), padded(dim), padded(m), padded(m)])
-    signs, mean, scale, bias = np.split(np.frombuffer(data, np.float32, ends[-1], _HEADER.size), ends[:-1])
-    tiles = np.frombuffer(data, np.uint8, offset=_HEADER.size + 4 * int(ends[-1]))
-    return FilterMatrix(dim, m, score_gain, signs, mean, scale, bias, tiles)
+    _, dim, m, score_gain, spread, tile_count = _HEADER.unpack_from(data)
+    sizes = [4 * native.ROTATION_ROUNDS * padded(dim), 4 * padded(dim)]
+    for rows in map(padded, (m, tile_count)):
+        sizes += [4 * rows, 4 * rows, rows * padded(dim) // 2]
+    arrays: list[Any] = np.split(np.frombuffer(data, np.uint8, offset=_HEADER.size), np.cumsum(sizes)[:-1])
+    signs, mean, scale, bias, _, centre_scale, centre_bias, _ = (array.view(np.float32) for array in arrays)
+    centres = None
+    if tile_count:
+        centres = FilterMatrix(dim, tile_count, score_gain, signs, mean, centre_scale, centre_bias, arrays[7])
+    return FilterMatrix(dim, m, score_gain, signs, mean, scale, bias, arrays[4], spread, centres)
 
 
 class _MappedMatrices:

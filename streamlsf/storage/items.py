@@ -59,24 +59,15 @@ def live_row_ids(txn: Txn, state: State) -> UInt64s:
     return without(smallest_table(state).row_ids(txn), deleted_row_ids(txn, state))
 
 
-class VectorReader:
-    """Yields the row ids and vectors of about `most` live items from start to stop. `start` moves along."""
-
-    def __init__(self, txn: Txn, state: State, start: int, stop: int, most: int) -> None:
-        self._txn, self._state, self.start, self._stop, self._most = txn, state, start, stop, most
-
-    def __iter__(self) -> Iterator[tuple[UInt64s, Floats]]:
-        state, deleted = self._state, deleted_row_ids(self._txn, self._state)
-        chunk = max(_CHUNK_BYTES // (4 * state.dim), 256)
-        for done in range(0, self._most, chunk):
-            if self.start >= self._stop:
-                return
-            rows, following = records(state).read(
-                self._txn, self.start, min(chunk, self._most - done), deleted
-            )
-            count = int(np.count_nonzero(rows.row_ids < self._stop))
-            self.start = min(following or self._stop, self._stop)
-            yield rows.row_ids[:count], as_vectors(state, rows.heads)[:count]
+def read_vectors(
+    txn: Txn, state: State, start: int, stop: int, most: int, deleted: UInt64s
+) -> tuple[UInt64s, Floats, int]:
+    """Up to about `most` live items from start to stop, and the row id to go on from."""
+    rows, following = records(state).read(
+        txn, start, min(most, max(_CHUNK_BYTES // (4 * state.dim), 256)), deleted
+    )
+    count = int(np.count_nonzero(rows.row_ids < stop))
+    return rows.row_ids[:count], as_vectors(state, rows.heads)[:count], min(following or stop, stop)
 
 
 def take_records(txn: Txn, state: State, row_ids: UInt64s) -> Rows:

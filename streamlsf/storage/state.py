@@ -49,6 +49,7 @@ class Generation:
     file_checksum: int = 0
     damaged: bool = False  # being replaced, so upkeep leaves it alone
     samples_fitted: int = 0
+    piece_begun: bool = False  # some writer holds part of a step of fitting or calibrating in memory
     routed: int = 0  # while it is built, it holds the items with a row id below this
 
     log_start: int = 0
@@ -105,6 +106,8 @@ class State:
     deleted_end: int = 0
     records_epoch: int = 0  # goes up whenever a vacuum rewrites blocks
     vacuum: VacuumProgress | None = None
+
+    copies: int | None = None  # the user's choice, for the plans that the index makes
 
     id_log_start: int = 0
     id_log_end: int = 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
 
 import numpy as np
@@ -10,11 +11,12 @@ from streamlsf.storage import ids
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import IdMergeProgress, State
+from streamlsf.write.pacing import Pace
 
 _LOG_SHARE = 8  # a merge may rewrite the whole tree
 _LEAST_LOG = 2_048
 _MOST_LOG = 2**17  # each process that looks ids up keeps about 150 bytes for each
-_STEP_PAGES = 2_048  # of the tree, rewritten in one commit
+_STEP_PAGES = 1_024  # of the tree, rewritten in one commit
 _IDS_PER_PAGE = 48
 
 
@@ -30,30 +32,34 @@ def has_pending(state: State) -> bool:
 class _SortedChanges:
     """Kept from step to step. Any writer can work them out again."""
 
-    span = (0, 0)
-    changes: tuple[tuple[bytes, int], ...] = ()
+    def __init__(self) -> None:
+        self.span = (0, 0)
+        self.keys: list[bytes] = []
+        self.row_ids: dict[bytes, int] = {}
 
 
-def step(txn: Txn, environment: Environment, state: State) -> None:
+def step(txn: Txn, environment: Environment, state: State, pace: Pace) -> None:
     start = state.id_log_start
     log_stop, next_key = state.id_merge or (min(state.id_log_end, start + 2 * _MOST_LOG), b"")
     kept = environment.cache.of(_SortedChanges)
     if kept.span != (start, log_stop):
-        kept.changes, kept.span = tuple(sorted(ids.read_log(txn, start, log_stop).items())), (start, log_stop)
-    per_page = max(len(kept.changes) * _IDS_PER_PAGE / max(state.count, 1), 1)
-    first = bisect_left(kept.changes, (next_key, 0))
-    stop = first + int(_STEP_PAGES * min(per_page, 8))
-    _apply(txn, kept.changes[first:stop])
-    if stop < len(kept.changes):
-        state.id_merge = IdMergeProgress(log_stop, kept.changes[stop][0])
+        changes = ids.read_log(txn, start, log_stop)
+        kept.span, kept.keys, kept.row_ids = (start, log_stop), sorted(changes), changes
+    per_page = max(len(kept.keys) * _IDS_PER_PAGE / max(state.count, 1), 1)
+    first = bisect_left(kept.keys, next_key)
+    stop = first + math.ceil(_STEP_PAGES * pace.scale * min(per_page, 8))
+    _apply(txn, {key: kept.row_ids[key] for key in kept.keys[first:stop]})
+    if stop < len(kept.keys):
+        state.id_merge = IdMergeProgress(log_stop, kept.keys[stop])
     else:
         ids.LOG.drop_below(txn, log_stop)
-        state.id_log_start, state.id_merge, kept.span, kept.changes = log_stop, None, (0, 0), ()
+        state.id_log_start, state.id_merge = log_stop, None
+        kept.span, kept.keys, kept.row_ids = (0, 0), [], {}
 
 
-def _apply(txn: Txn, changes: tuple[tuple[bytes, int], ...]) -> None:
-    present = {key: row_id for key, row_id in changes if row_id != ids.REMOVED}
+def _apply(txn: Txn, changes: dict[bytes, int]) -> None:
+    present = {key: row_id for key, row_id in changes.items() if row_id != ids.REMOVED}
     ids.put_in_tree(txn, list(present), np.array(list(present.values()), np.uint64))
-    for key, row_id in changes:
-        if row_id == ids.REMOVED:
+    for key in changes:
+        if key not in present:
             txn.delete(key)

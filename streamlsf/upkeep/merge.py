@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamlsf.arrays import UInt64s, distinct, joined, narrowed
+from streamlsf.arrays import UInt64s, distinct, joined, narrowed, without_repeats
 from streamlsf.filters.matrix import buckets_of
 from streamlsf.storage import items
 from streamlsf.storage.buckets import Buckets
@@ -16,6 +16,7 @@ from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import DROPPED_PAGES, Txn
 from streamlsf.storage.state import Generation, MergeProgress, State
 from streamlsf.write.entries import as_signatures
+from streamlsf.write.pacing import Pace
 
 # A logged entry costs a query several times what a merged one does, but each merge rewrites the last
 # page of every bucket.
@@ -23,7 +24,8 @@ LOG_SHARE = 16
 _DELETED_SHARE = 8  # a deleted entry costs a query no more than a live one
 LEAST_LOG = 1_024
 _MOST_LOG = 2**20  # entries; each reader keeps 8 to 24 bytes for each
-_STEP_BYTES = 2**25  # written in one commit, at most
+_STEP_BYTES = 3 * 2**22  # written in a usual step, for entries of _USUAL_ITEM_BYTES an item
+_USUAL_ITEM_BYTES = 512
 _BUCKET_BYTES = 1_500  # what visiting a bucket costs, in bytes written
 _DROPPED_CHUNKS = DROPPED_PAGES  # of the log, in one commit
 _PAST_ALL_BUCKETS = 2**64 - 1
@@ -60,7 +62,7 @@ class Worklist:
         names, rows = buckets_of(as_signatures(stored), generation.plan)
         order = np.argsort(narrowed(names), kind="stable")
         self.removed_from, self.removed = names[order], stored.row_ids[rows[order]]
-        self.names = distinct(joined([self.added_to, self.removed_from]))
+        self.names = distinct(joined([without_repeats(self.added_to), without_repeats(self.removed_from)]))
 
 
 def _identity(generation: Generation) -> tuple[int, ...]:
@@ -71,13 +73,15 @@ class _KeptWorklist:
     worklist: Worklist | None = None
 
 
-def step(txn: Txn, environment: Environment, state: State, generation: Generation) -> None:
+def step(txn: Txn, environment: Environment, state: State, generation: Generation, pace: Pace) -> None:
     kept = environment.cache.of(_KeptWorklist)
     known, kept.worklist = kept.worklist, None  # put back only once its step has run through
-    kept.worklist = _step(txn, state, generation, known)
+    kept.worklist = _step(txn, state, generation, known, pace)
 
 
-def _step(txn: Txn, state: State, generation: Generation, known: Worklist | None) -> Worklist | None:
+def _step(
+    txn: Txn, state: State, generation: Generation, known: Worklist | None, pace: Pace
+) -> Worklist | None:
     """Returns the worklist for the next step, if there is one."""
     buckets = Buckets(generation.number, state.dim)
     if generation.merge is None:
@@ -92,7 +96,12 @@ def _step(txn: Txn, state: State, generation: Generation, known: Worklist | None
         if work is None or work.identity != _identity(generation):
             work = Worklist(txn, generation, buckets)
         names = work.names[work.names.searchsorted(np.uint64(generation.merge.next_bucket)) :]
-        budget = min(_STEP_BYTES, state.step_bytes)
+        item_bytes = (
+            (generation.entries + generation.pending) * buckets.log_entries.row_bytes / max(state.count, 1)
+        )
+        budget = int(
+            min(_STEP_BYTES * min(pace.scale * max(item_bytes / _USUAL_ITEM_BYTES, 1), 4), state.step_bytes)
+        )
         done = _merge_some(txn, generation, buckets, work, names[: budget // _BUCKET_BYTES + 1], budget)
         if done < len(names):
             generation.merge = generation.merge._replace(next_bucket=int(names[done]))

@@ -71,7 +71,7 @@ def next_plan(state: State, folder: Path, *, asked: bool = False) -> Plan | None
     if not (grown or shrunk or _has_drifted(state, folder, asked)):
         return None
     expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
-    return state.fixed_plan or autoplan.plan_for(int(expected), state.dim, state.filters)
+    return state.fixed_plan or autoplan.plan_for(int(expected), state.dim, state.filters, state.copies)
 
 
 def calibration_is_due(state: State) -> bool:
@@ -80,5 +80,5 @@ def calibration_is_due(state: State) -> bool:
     changes = state.changes - serving.calibrated_changes
     stale = changes >= (changes_before_following_drift(state.count) if drifted else state.count)
     return job.applies(state, serving) and (
-        serving.calibration_progress is not None or not serving.calibration or stale
+        serving.calibration_progress is not None or serving.piece_begun or not serving.calibration or stale
     )

@@ -10,8 +10,10 @@ from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
 from streamlsf.upkeep import schedule
 from streamlsf.write.commits import Handle
+from streamlsf.write.pacing import Pace
 
-UPKEEP_SECONDS = 0.5  # no further step starts after this long, for each 1,000 items written
+UPKEEP_SECONDS = 0.12  # for each 1,000 items written: no further step starts after this long
+_LEAST_STEPS = 3  # for each 1,000 items, so that upkeep keeps up on a slow machine too
 _RETRY_SECONDS = 1.0  # after a failure
 
 _log = logging.getLogger("streamlsf")
@@ -25,13 +27,13 @@ class Upkeep:
 
     def after_commit(self, state: State, items_written: int) -> None:
         """Upkeep in proportion to a commit. That commit stands, so a failure here is only noted."""
-        now = time.monotonic()
-        deadline = now + UPKEEP_SECONDS * max(1.0, items_written / 1000)
+        now, pace, steps = time.monotonic(), Pace.after(items_written, self._handle.threads), 0
+        deadline = now + UPKEEP_SECONDS * max(0.15, items_written / 1000)
         try:
             while now >= self._retry_at and schedule.next_step(self._environment, state):
-                state = self._step(thorough=False)
-                self.error = None
-                if time.monotonic() >= deadline:
+                state = self._step(pace, thorough=False)
+                self.error, steps = None, steps + 1
+                if time.monotonic() >= deadline and steps * pace.scale >= _LEAST_STEPS * items_written / 1000:
                     break
         except ClosedError:
             pass
@@ -47,16 +49,16 @@ class Upkeep:
         _, first = self._handle.commit(lambda txn, state: None, durable=False)
         state = first
         while schedule.next_step(self._environment, state, thorough=thorough):
-            state = self._step(thorough=thorough)
+            state = self._step(Pace(threads=self._handle.threads), thorough=thorough)
             thorough = thorough and (state.changes == first.changes or schedule.lags_behind(state, first))
         self._handle.commit(lambda txn, state: None)  # makes the steps durable
         self.error = None
 
-    def _step(self, *, thorough: bool) -> State:
+    def _step(self, pace: Pace, *, thorough: bool) -> State:
         def run(txn: Txn, state: State) -> None:
             # Chosen again under the lock: another writer may have done it by now.
             if step := schedule.next_step(self._environment, state, thorough=thorough):
-                step.run(txn)
+                step.run(txn, pace)
 
         return self._handle.commit(run, durable=False)[
             1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 from streamlsf.calibration import job
@@ -13,11 +12,12 @@ from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Generation, State
 from streamlsf.upkeep import generations, id_merge, merge, replanning, vacuum
 from streamlsf.write import indexing
+from streamlsf.write.pacing import Pace
 
 
 class Step(NamedTuple):
     job: str  # as `stats().upkeep` shows it: a merge is "folding" there, and a vacuum "sweeping"
-    run: Callable[[Txn], object]
+    run: Callable[[Txn, Pace], object]
 
 
 def next_step(environment: Environment, state: State, *, thorough: bool = False) -> Step | None:
@@ -25,39 +25,36 @@ def next_step(environment: Environment, state: State, *, thorough: bool = False)
     serving, building = state.serving, state.building
 
     def merging(generation: Generation) -> Step:
-        return Step(
-            "folding", partial(merge.step, environment=environment, state=state, generation=generation)
-        )
+        return Step("folding", lambda txn, pace: merge.step(txn, environment, state, generation, pace))
 
     if state.retired:
-        return Step("dropping", partial(generations.drop_retired, environment=environment, state=state))
+        return Step("dropping", lambda txn, pace: generations.drop_retired(txn, environment, state))
     if not serving.damaged and merge.is_due(state, serving):
         return merging(serving)
     if id_merge.is_due(state) or (thorough and id_merge.has_pending(state)):
-        return Step("folding", partial(id_merge.step, environment=environment, state=state))
+        return Step("folding", lambda txn, pace: id_merge.step(txn, environment, state, pace))
     if state.format > 1 and indexing.has_backlog(state):
         return Step(
-            "indexing", lambda txn: indexing.index_backlog(txn, state, items.deleted_row_ids(txn, state))
+            "indexing",
+            lambda txn, pace: indexing.index_backlog(txn, state, items.deleted_row_ids(txn, state)),
         )
     if state.format > 1 and state.has_postings:
-        return Step("upgrading", partial(upgrade.drop_postings, state=state))
+        return Step("upgrading", lambda txn, pace: upgrade.drop_postings(txn, state))
     if building:
         caught_up = building.stage == "calibrating" and building.pending
         if building.stage != "fitting" and (caught_up or merge.is_due(state, building)):
             return merging(building)
         return Step(
-            building.stage, partial(generations.step, environment=environment, state=state, building=building)
+            building.stage, lambda txn, pace: generations.step(txn, environment, state, building, pace)
         )
     if plan := replanning.next_plan(state, environment.path, asked=thorough):
-        return Step("planning", lambda txn: generations.start(state, plan))
+        return Step("planning", lambda txn, pace: generations.start(state, plan))
     if thorough and merge.has_pending(state, serving):
         return merging(serving)
     if replanning.calibration_is_due(state):
-        return Step(
-            "calibrating", partial(job.step, environment=environment, state=state, generation=serving)
-        )
+        return Step("calibrating", lambda txn, pace: job.step(txn, environment, state, serving, pace))
     if vacuum.is_due(state) or (thorough and vacuum.has_pending(state)):
-        return Step("sweeping", partial(vacuum.step, state=state))
+        return Step("sweeping", lambda txn, pace: vacuum.step(txn, state, pace))
     return None
 
 

@@ -11,6 +11,7 @@ from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import load_state, save_state
+from streamlsf.threads import usable_cores
 
 T = TypeVar("T")
 
@@ -18,10 +19,14 @@ T = TypeVar("T")
 class Handle:
     """One user of the process's environment for an index, and the owner of that user's sessions."""
 
-    def __init__(self, environment: Environment, *, durable: bool) -> None:
-        self.environment, self.durable = environment, durable
+    def __init__(self, environment: Environment, *, durable: bool, threads: int | None = None) -> None:
+        self.environment, self.durable, self.chosen_threads = environment, durable, threads
         self.closed = False
         self._still_open = [True]
+
+    @property
+    def threads(self) -> int:
+        return self.chosen_threads or usable_cores()
 
     def close(self) -> None:
         self.closed = True

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from streamlsf.arrays import Floats
-from streamlsf.metadata import unpack
 from streamlsf.results import Id
 from streamlsf.search import nearest
 from streamlsf.search.view import View
@@ -15,9 +14,13 @@ RECALL = 0.999
 _BLOCK = 1024
 
 
-def find(txn: Txn, view: View, unit_vectors: Floats, ids: list[Id], floor: float) -> list[Id | None]:
-    stored = nearest.find(txn, view, unit_vectors, nearest.Request(1, RECALL, floor=floor, first=True))
-    originals: list[Id | None] = [unpack(answer.ids) if answer.ids else None for answer in stored]
+def find(
+    txn: Txn, view: View, unit_vectors: Floats, ids: list[Id], floor: float, threads: int
+) -> list[Id | None]:
+    stored = nearest.search(
+        txn, view, unit_vectors, nearest.Request(1, RECALL, floor=floor, first=True), threads
+    )
+    originals: list[Id | None] = [hits.ids[0] if hits.ids else None for hits in stored]
     kept: list[int] = []
     open_rows = np.flatnonzero([original is None for original in originals])
     for start in range(0, len(open_rows), _BLOCK):

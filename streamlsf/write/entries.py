@@ -25,6 +25,7 @@ def store_routes(
     row_ids: UInt64s,
     unit_vectors: Floats,
     signatures: Signatures,
+    threads: int,
 ) -> None:
     items.signatures(generation.number).append(
         txn, Rows(row_ids, b"", signatures.filters.tobytes(), 4 * signatures.ends)
@@ -41,7 +42,7 @@ def store_routes(
             txn,
             generation,
             names,
-            matrix.encode(unit_vectors[start:stop], row_ids[start:stop], rows, names, eta),
+            matrix.encode(unit_vectors[start:stop], row_ids[start:stop], rows, names, eta, threads),
         )
         start = stop
 

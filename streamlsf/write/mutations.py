@@ -24,9 +24,11 @@ from streamlsf.write import duplicates, entries, indexing
 
 
 class Mutations:
-    def __init__(self, current_txn: Callable[[], Txn], environment: Environment, state: State) -> None:
+    def __init__(
+        self, current_txn: Callable[[], Txn], environment: Environment, state: State, threads: int
+    ) -> None:
         """It keeps no reference to the transaction, as a forked child must be able to drop them all."""
-        self._current_txn, self.state = current_txn, state
+        self._current_txn, self.state, self._threads = current_txn, state, threads
         # Until it changes items, a transaction reads the very pages of the last commit.
         self._view = view_at(environment, self.txn, self.txn.id() - 1)
 
@@ -63,7 +65,7 @@ class Mutations:
 
     def insert_new(self, batch: Batch, floor: float) -> list[Id | None]:
         given = metadata.unpack_many(b"".join(batch.ids), len(batch.ids))
-        originals = duplicates.find(self.txn, self.view, batch.unit_vectors, given, floor)
+        originals = duplicates.find(self.txn, self.view, batch.unit_vectors, given, floor, self._threads)
         new_rows = [row for row, original in enumerate(originals) if original is None]
         self._insert(batch.select(new_rows), new_rows)
         return originals
@@ -128,7 +130,7 @@ class Mutations:
         txn, state, view = self.txn, self.state, self.view
         id_table, unit_vectors = view.id_table(txn), items.as_vectors(state, vectors)
         signatures, best_scores = view.matrix.route(
-            unit_vectors, state.serving.plan
+            unit_vectors, state.serving.plan, self._threads
         )  # the last thing that can refuse
 
         self._remove(replaced)
@@ -139,7 +141,9 @@ class Mutations:
         # Readers count on a block's staying put once a later item has existed.
         items.records(state).append(txn, Rows.of(row_ids, vectors, encoded), closed_below=max(first - 1, 0))
         id_table.put(txn, state, id_keys, row_ids)
-        entries.store_routes(txn, state.serving, view.matrix, row_ids, unit_vectors, signatures)
+        entries.store_routes(
+            txn, state.serving, view.matrix, row_ids, unit_vectors, signatures, self._threads
+        )
         entries.note_drift(state, view.matrix, best_scores)
         present = [row for row, fields in enumerate(packed) if fields]
         described = Rows.of(row_ids[present], b"", list(filter(None, packed)))

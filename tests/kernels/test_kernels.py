@@ -13,6 +13,7 @@ from data import at_angle, clustered, uniform, unit
 
 from streamlsf import Plan
 from streamlsf.calibration.ground_truth import GroundTruth
+from streamlsf.filters import kmeans, tiling
 from streamlsf.filters.matrix import (
     buckets_of,
     fitted_matrix,
@@ -20,6 +21,7 @@ from streamlsf.filters.matrix import (
     gaussian_matrix,
     padded,
     random_signs,
+    routing_matrix,
 )
 from streamlsf.kernels import native
 
@@ -51,7 +53,7 @@ def encoded(matrix, unit_vectors, subset):
 def block_of(stored):
     count = len(stored)
     ((_, block),) = native.pack_blocks(
-        np.arange(count, dtype=np.uint64), stored, b"", np.zeros(count, int), 2**30
+        np.arange(count, dtype=np.uint64), stored, bytes(count), np.arange(1, count + 1), 2**30
     )
     return block
 
@@ -105,6 +107,53 @@ def test_signatures_match(dim, bounds):
         assert row[filters].tolist() == row[reference.signature(row, threshold, least, most)].tolist()
         assert len(set(filters)) == len(filters)
     assert np.array_equal(best, scores.max(axis=1))
+
+
+def two_level_matrix(dim, m, copies):
+    plan = Plan(
+        m=m,
+        eta=1,
+        update_threshold=0,
+        query_threshold=0,
+        filters="fitted",
+        min_passes=copies,
+        max_passes=copies,
+    )
+    flat, centres = make_matrix(dim).flattened(), kmeans.Centres(clustered(m, dim, 1), np.ones(m))
+    for _ in range(3):
+        tiling_round = tiling.better_order(flat, centres.directions, 1)
+        with pytest.raises(StopIteration) as end:
+            while True:
+                next(tiling_round)
+        assert sorted(end.value.value) == list(range(m))
+        centres.reorder(end.value.value)
+    return routing_matrix(flat, centres.directions, plan), plan
+
+
+@pytest.mark.parametrize("dim", [1, 3, 100])
+def test_two_levels_rank_every_filter_once_and_nearly_best_first(dim):
+    matrix, queries = two_level_matrix(dim, 2064, 3)[0], clustered(60, dim, 2)
+    ranked = matrix.kernel.ranking(queries)
+    order, scores = np.frombuffer(ranked, np.uint32).reshape(60, -1), reference.scores(matrix, queries)
+    assert matrix.centres.m == 129 and (np.sort(order) == np.arange(2064)).all()
+    in_order = np.take_along_axis(scores, order.astype(int), 1)
+    assert (np.diff(in_order[:, 40:]) <= 0).all()  # by then all tiles are open
+    assert np.mean(in_order[:, 0] >= scores.max(axis=1) - 0.01) > 0.9
+    native.use_path("portable")
+    assert matrix.kernel.ranking(queries) == ranked
+
+
+@pytest.mark.parametrize("m", [208, 2064])
+@pytest.mark.parametrize("copies", [1, 3, 8])
+def test_spread_signatures_match(m, copies):
+    (matrix, plan), unit_vectors = two_level_matrix(100, m, copies), clustered(300, 100, 2)
+    signatures = matrix.route(unit_vectors, plan, threads=2)[0].filters.reshape(-1, copies)
+    candidates = np.frombuffer(matrix.kernel.ranking(unit_vectors), np.uint32).reshape(-1, m)[:, :12]
+    expected = reference.spread_signatures(matrix, unit_vectors, candidates, copies)
+    assert np.mean(signatures == expected) > 0.97  # the kernel rounds residuals to bytes
+    assert copies == 1 or np.mean(signatures == candidates[:, :copies]) < 0.9
+    native.use_path("portable")
+    assert np.array_equal(matrix.route(unit_vectors, plan)[0].filters, signatures.ravel())
 
 
 @pytest.mark.parametrize("eta", [1, 2, 3, 4, 8])
@@ -195,15 +244,13 @@ def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype)
         deleted_runs=[],
         stable_log_end=0,
         code_rotation=matrix.kernel,
+        make_fetcher=None,
+        prefetch=None,
     )
     (answer,) = searcher.search(
         fetcher, query, 999, floor, native.Rule(native.BY_THRESHOLD, -99, margin, 9), None
     )
-    row_ids, similarities, work = (
-        answer.row_ids,
-        answer.similarities,
-        (answer.buckets, answer.entries, answer.reranked),
-    )
+    row_ids, similarities, work = answer.row_ids, answer.hits.similarities.tobytes(), answer.hits.stats
 
     coarse, fine = reference.shortlist_slack(matrix, query, entries, [0], floor, margin)
     coarse[-3:] = 1  # too few for a sign block
@@ -247,10 +294,9 @@ def test_sign_codes_match_and_are_the_same_bytes_on_every_path(dim, dtype):
 def test_gathered_neighbours_are_the_exact_ones(dim):
     unit_vectors, row_ids = clustered(400, dim, centres=5, noise=0.5), np.arange(400, dtype=np.uint64)
     known = GroundTruth.of(unit_vectors[:70], row_ids[:70], np.full(70, 6, np.uint64))
-    known.gather(
-        make_matrix(dim).flattened(),
-        [(row_ids[:150], unit_vectors[:150]), (row_ids[150:], unit_vectors[150:])],
-    )
+    gather = known.gatherer(make_matrix(dim).flattened(), 1)
+    for part in (slice(150), slice(150, None)):
+        gather(row_ids[part], unit_vectors[part])
     table = unit_vectors[:70] @ unit_vectors.T - 9 * np.eye(70, 400)
     assert np.allclose(known.similarities, -np.sort(-table)[:, :6], atol=1e-5)
 

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from data import at_angle, clustered, fill, recall, uniform
+from data import at_angle, clustered, fill, recall, uniform, unit
 
 import streamlsf
 from streamlsf import Plan, theory
 from streamlsf.calibration import curves
+from streamlsf.filters import matrix
 from streamlsf.search import stop_levels
 
 VECTORS, QUERIES = (
@@ -60,15 +61,53 @@ def test_evaluate_reports_the_measured_recall(grown):
 
 
 def test_calibrating_on_unusual_queries_brings_them_to_the_target(path):
-    unusual = uniform(1600, 48, 5)
+    """The items have a twin each, and so are easy to answer. The queries lie between two clusters."""
+    originals = clustered(10_000, 48, centres=300, noise=0.7)
+    vectors = np.stack([originals, at_angle(originals, 0.9)], axis=1).reshape(-1, 48)
+    unusual = unit(at_angle(originals[:1600], 0.3) + originals[1600:3200])
     with streamlsf.open(path, 48) as index:
-        fill(index, VECTORS[:8000])
-        before = index.evaluate(unusual[1000:], recall=0.8).recall
+        fill(index, vectors[:8000])
+        assert index.evaluate(unusual[1000:], 1, recall=0.9).recall < 0.85
         index.calibrate(unusual[:1000])
-        after = index.evaluate(unusual[1000:], recall=0.8).recall
-        assert 0.79 <= after < 0.88 and after != before
-        fill(index, VECTORS[8000:], start=8000)  # later generations keep to those queries
-        assert 0.79 <= index.evaluate(unusual[1000:], recall=0.8).recall < 0.9
+        assert 0.89 <= index.evaluate(unusual[1000:], 1, recall=0.9).recall < 0.98
+        fill(index, vectors[8000:], start=8000)  # later generations keep to those queries
+        assert 0.89 <= index.evaluate(unusual[1000:], 1, recall=0.9).recall < 0.98
+
+
+@pytest.mark.parametrize("cosine", [0.8, 0.9, 0.99])
+def test_near_duplicates_on_the_boundary_are_caught_in_a_few_buckets(path, cosine):
+    with streamlsf.open(path, 48) as index:
+        fill(index, VECTORS, batch=20_000)
+        stored = VECTORS[:4000]
+        towards = VECTORS[[hits.ids[-1] for hits in index.search_many(stored, 5)]]
+        aside = unit(towards - stored * (towards * stored).sum(axis=1, keepdims=True))
+        rows = (cosine + 1e-4) * stored + math.sqrt(1 - (cosine + 1e-4) ** 2) * aside
+        answers = [index.within(row, min_similarity=cosine, recall=0.999) for row in rows]
+        assert np.mean([row in hits.ids for row, hits in enumerate(answers)]) >= 0.999 - sampling_error(
+            0.999, 4000
+        )
+        assert np.mean([hits.stats.buckets for hits in answers]) < index.plan.m / 10
+        assert index.insert_new(range(-4000, 0), rows, min_similarity=cosine).count(None) <= 10
+
+
+def test_targets_beyond_the_calibration_rise_smoothly(path):
+    vectors, queries = (clustered(count, 48, seed, noise=0.9) for seed, count in enumerate((20_000, 300)))
+    with streamlsf.open(path, 48) as index:
+        fill(index, vectors, batch=20_000)
+        answers = [index.search_many(queries, recall=target) for target in (0.99, 0.998, 0.999, 0.9999)]
+        work = [np.mean([hits.stats.buckets for hits in each]) for each in answers]
+        assert work == sorted(set(work)) and work[2] < min(6 * work[0], index.plan.m / 2)
+        assert recall(answers[2], queries, vectors, 10) >= 0.998
+
+
+def test_spread_copies_scan_fewer_entries_than_the_best_filters_do(tmp_path, monkeypatch):
+    work = []
+    for spread in (0.0, matrix._SPREAD):
+        monkeypatch.setattr(matrix, "_SPREAD", spread)
+        with streamlsf.open(tmp_path / str(spread), 48) as index:
+            fill(index, VECTORS, batch=20_000)
+            work.append(np.mean([hits.stats.entries for hits in index.search_many(QUERIES, recall=0.98)]))
+    assert work[1] < 0.95 * work[0]
 
 
 @pytest.mark.parametrize(("k", "deleted"), [(10, 0), (10, 500), (20, 0), (100, 0)])
@@ -99,7 +138,8 @@ def test_levels_follow_the_calibration_queries():
     assert 0.9 < stop_levels.level_for(table, 0.9, 10) < 0.91
     assert 0 <= stop_levels.level_for(table, 0.5, 1) < stop_levels.level_for(table, 0.5, 3) < 0.3
     assert stop_levels.level_for(table, 0.998, 100) < 1.01
-    assert stop_levels.level_for(table, 0.9995, 10) == math.inf
+    beyond = [stop_levels.level_for(table, target, 10) for target in (0.998, 0.999, 0.9999, 0.999_999)]
+    assert beyond == sorted(set(beyond)) and beyond[-1] < math.inf
 
 
 PLANS = [

@@ -204,5 +204,6 @@ def test_index_agrees_with_the_model(monkeypatch):
     monkeypatch.setattr(vacuum, "_STEP_BYTES", 1)
     monkeypatch.setattr(buckets, "page_capacity", lambda dim: 5)
     monkeypatch.setattr(items._records(4 * DIM), "block_bytes", 400)
-    monkeypatch.setattr(generations, "_rows_within", lambda row_bytes: 7)
+    monkeypatch.setattr(generations, "_STEP_BYTES", 1)
+    monkeypatch.setattr(generations, "_LEAST_STEP_ROWS", 14)
     run_state_machine_as_test(IndexAgainstModel, settings=settings(max_examples=40, stateful_step_count=35))

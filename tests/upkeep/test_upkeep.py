@@ -8,6 +8,7 @@ from data import clustered, fill, recall
 import streamlsf
 from streamlsf import Plan
 from streamlsf.calibration import job
+from streamlsf.storage import items
 from streamlsf.upkeep import generations, merge, replanning, runner
 from streamlsf.write import commits
 
@@ -18,8 +19,8 @@ QUERIES = clustered(200, DIM, 99)
 @pytest.fixture
 def one_small_step_a_commit(monkeypatch):
     monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
-    monkeypatch.setattr(generations, "_STEP_PRODUCTS", 1)
-    monkeypatch.setattr(job, "_STEP_PRODUCTS", 2**30)
+    monkeypatch.setattr(generations, "_STEP_BYTES", 1)
+    monkeypatch.setattr(job, "_PIECE_PRODUCTS", 2**30)
     monkeypatch.setattr(merge, "_STEP_BYTES", 2**20)
 
 
@@ -156,3 +157,27 @@ def test_a_log_that_is_partly_dropped_is_whole_to_readers_and_to_the_next_writer
             assert recall(index.search_many(QUERIES, recall=0.999), QUERIES, vectors[:number], 10) > 0.995
             index.insert([number], vectors[[number]])
     assert 3 <= partly_dropped < 10
+
+
+@pytest.mark.parametrize("reopening", [False, True])
+def test_one_row_commits_carry_a_rebuild_through_in_small_steps(path, monkeypatch, reopening):
+    """A writer that ends after each commit loses the slices that it held in memory, and must still get on."""
+    vectors, read, read_vectors = clustered(41_000, 16), [], items.read_vectors
+    index = streamlsf.open(path, 16, durability="relaxed")
+    fill(index, vectors[:40_000], batch=40_000)
+    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
+    monkeypatch.setattr(items, "read_vectors", lambda *call: read.append(call[4]) or read_vectors(*call))
+    index._handle.commit(lambda txn, state: generations.start(state, state.serving.plan))
+    generation, most = index.stats().generation, 0
+    for row in range(40_000, 41_000):
+        if reopening:
+            index.close()
+            index = streamlsf.open(path, durability="relaxed")
+        read.clear()
+        index.insert([row], vectors[[row]])
+        most = max(most, sum(read))
+        if index.stats().generation > generation:
+            break
+    with index:
+        assert row < 40_300 and (reopening or most < 12_000) and index.verify().ok
+        assert index.evaluate(vectors[:200]).recall >= 0.94

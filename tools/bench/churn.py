@@ -119,7 +119,10 @@ def curves_in_turns(
 def beside_fresh(
     churned: streamlsf.Index, vectors: np.ndarray, first_id: int, queries: np.ndarray, truth: np.ndarray
 ) -> Comparison:
-    with cache.scratch(Path(churned.path).parent) as folder, streamlsf.open(folder, churned.dim) as fresh:
+    with (
+        cache.scratch(Path(churned.path).parent) as folder,
+        streamlsf.open(folder, churned.dim, threads=1) as fresh,
+    ):
         filling, size = common.ingest(fresh, vectors, first_id).sum(), cache.size_of(folder)
         turns = [[ours.measure(index, queries, truth) for index in (churned, fresh)] for _ in range(5)]
         old_curve, new_curve = curves_in_turns((churned, fresh), queries, truth)
@@ -146,7 +149,10 @@ def print_comparisons(compared: dict[int, Comparison], rounds: list[Round]) -> N
 
 
 def compare(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
-    with cache.scratch(options.cache) as folder, streamlsf.open(folder / "churned", data.dim) as churned:
+    with (
+        cache.scratch(options.cache) as folder,
+        streamlsf.open(folder / "churned", data.dim, threads=1) as churned,
+    ):
         rounds = churn(churned, data, options)
     compared = {number: done.fresh for number, done in enumerate(rounds) if done.fresh}
     last = compared[options.times]

@@ -10,7 +10,7 @@ import numpy as np
 
 from tools import common
 from tools.bench import ours, tuning
-from tools.bench.curves import Point
+from tools.bench.curves import REPORTED, TARGET, Point
 from tools.bench.processes import Worker, handle
 from tools.bench.rivals import Peer
 from tools.bench.rivals.base import describe
@@ -65,7 +65,10 @@ class Scan:
 def _prepare(path: Path, queries: np.ndarray, truth: np.ndarray, k: int) -> tuple[str, str, list[float]]:
     from streamlsf import kernels
 
-    return kernels.PATH, ours.describe_plan(handle(path)), ours.around_target(handle(path), queries, truth, k)
+    near = [
+        asked for level in REPORTED for asked in ours.around_target(handle(path), queries, truth, k, level)
+    ]
+    return kernels.PATH, ours.describe_plan(handle(path)), near
 
 
 def _sweep(
@@ -81,7 +84,10 @@ class Streamlsf:
         self._worker, self._task = worker, (path, data.queries, data.truth, k)
         kernel, self.plan, near = worker.call(_prepare, *self._task)
         self._targets = sorted({*near, *_PLOTTED_TARGETS})
+        self.defaults: list[Point] = []  # of a search that names no recall
         self.name = f"streamlsf, {filters}, {kernel}"
 
     def turn(self) -> list[Point]:
-        return self._worker.call(_sweep, *self._task, self._targets)
+        points = self._worker.call(_sweep, *self._task, self._targets)
+        self.defaults.append(points[self._targets.index(TARGET)])
+        return points

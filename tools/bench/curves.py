@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 TARGET = 0.95
+REPORTED = (TARGET, 0.99)
 _LEAST_MISS = 1e-3  # keeps the logarithm finite at recall 1
 
 

@@ -28,7 +28,7 @@ def moved(vectors: np.ndarray, towards: np.ndarray, cosine: float) -> np.ndarray
 
 def stream(path: Path, rows: np.ndarray, limit: float | None) -> float:
     """Rows a second, with all upkeep."""
-    with streamlsf.open(path) as index:
+    with streamlsf.open(path, threads=1) as index:
         first, start = len(index), time.perf_counter()
         for at in range(0, len(rows), common.BATCH):
             batch = rows[at : at + common.BATCH]

@@ -38,7 +38,10 @@ def finish_fold(index: streamlsf.Index, data: common.Dataset) -> None:
 
 def report(data: common.Dataset, options: argparse.Namespace) -> list[str]:
     filters = ours.usual_filters(data)
-    with cache.scratch(options.cache) as folder, streamlsf.open(folder, data.dim, filters=filters) as index:
+    with (
+        cache.scratch(options.cache) as folder,
+        streamlsf.open(folder, data.dim, filters=filters, threads=1) as index,
+    ):
         full, full_stats = fill_log(index, data)
         finish_fold(index, data)
         with full, index.snapshot() as merged:

@@ -16,7 +16,7 @@ from tools.bench import cache
 from tools.bench.curves import TARGET, Point
 
 # A target is usually over-delivered, so reaching down to a measured 0.95 can take a very low one.
-TARGETS = (0.05, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.92, 0.935, 0.95, 0.97, 0.98, 0.99, 0.995)
+TARGETS = (0.05, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.92, 0.935, 0.95, 0.97, 0.98, 0.985, 0.99, 0.995)
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,12 @@ def cached(
     dtype: str = "float32",
     rebuild: bool = False,
 ) -> Built:
-    """The set, streamed in durable batches with default settings and no `optimize()`."""
+    """The set, streamed in durable batches on one thread, with no `optimize()`."""
     name = f"streamlsf-{filters}-{dtype}"
     path = cache.folder_of(root, data) / name
 
     def build(folder: Path) -> dict[str, Any]:
-        with streamlsf.open(folder, data.dim, filters=filters, dtype=dtype) as index:
+        with streamlsf.open(folder, data.dim, filters=filters, dtype=dtype, threads=1) as index:
             return {"commit_seconds": common.ingest(index, data.base).tolist()}
 
     return Built(path, np.array(cache.built(path, build, rebuild)["commit_seconds"]))
@@ -77,12 +77,14 @@ def best_of(
     return fastest([measure(index, queries, truth, k, **options) for _ in range(rounds)])
 
 
-def around_target(index: streamlsf.Index, queries: np.ndarray, truth: np.ndarray, k: int = 10) -> list[float]:
-    """The two neighbouring values of `recall=` whose measured recall encloses 0.95, found by bisection."""
+def around_target(
+    index: streamlsf.Index, queries: np.ndarray, truth: np.ndarray, k: int = 10, level: float = TARGET
+) -> list[float]:
+    """The two neighbouring values of `recall=` whose measured recall encloses the level."""
     low, high = -1, len(TARGETS) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        if measure(index, queries, truth, k, recall=TARGETS[middle]).recall >= TARGET:
+        if measure(index, queries, truth, k, recall=TARGETS[middle]).recall >= level:
             high = middle
         else:
             low = middle

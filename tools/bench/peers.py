@@ -13,13 +13,12 @@ from contextlib import ExitStack
 from tools import common
 from tools.bench import command, ours, plots
 from tools.bench.contenders import Contender, PeerContender, Scan, Streamlsf
-from tools.bench.curves import TARGET, Point, first_reaching, frontier, time_at
+from tools.bench.curves import REPORTED, TARGET, Point, first_reaching, frontier, time_at
 from tools.bench.processes import Worker
 from tools.bench.rivals import PEERS
 
-# How many times faster than hnswlib, and than the fastest peer, streamlsf aims to be.
-_AGAINST_HNSWLIB = {"glove100": 4, "text256": 4, "fashion784": 1}
-_AGAINST_FASTEST = {"glove100": 1, "text256": 1, "planted128": 5}
+# How many times faster than the fastest peer streamlsf aims to be.
+_AGAINST_FASTEST = {"glove100": 1.25, "text256": 1.25, "planted128": 5}
 _GAUSSIAN_AGAINST_SCAN = {"glove100": 7}
 
 
@@ -56,32 +55,38 @@ def enter_ours(data: common.Dataset, options: argparse.Namespace, stack: ExitSta
 
 
 def print_times(curves: dict[str, list[Point]]) -> None:
-    times = {name: time_at(points) for name, points in curves.items()}
-    first = next(iter(times.values()))
+    def cells(points: list[Point], level: float) -> list[str]:
+        reaching = first_reaching(points, level)
+        shown = reaching or points[-1]
+        return [
+            command.micros(time_at(points, level)) if reaching else "not reached",
+            f"{shown.setting} ({shown.recall:.3f})",
+        ]
+
+    rows = [
+        [name, *(cell for level in REPORTED for cell in cells(points, level))]
+        for name, points in curves.items()
+    ]
+    print(
+        common.table(
+            ["index", *(cell for level in REPORTED for cell in (f"µs at {level}", "next setting up"))], rows
+        )
+    )
+
+
+def targets_of(
+    name: str, curves: dict[str, list[Point]], mine: list[str], peers: list[str]
+) -> list[list[str]]:
     rows = []
-    for name, points in curves.items():
-        if reaching := first_reaching(points, TARGET):
-            setting = f"{reaching.setting} (gives {reaching.recall:.3f})"
-            rows.append([name, command.micros(times[name]), f"{times[name] / first:.2f}×", setting])
-        else:
-            rows.append([name, "not reached", "", f"{points[-1].setting} (gives {points[-1].recall:.3f})"])
-    print(common.table(["index", f"µs at recall {TARGET}", "against first row", "next setting up"], rows))
-
-
-def targets_of(name: str, times: dict[str, float], mine: list[str], peers: list[str]) -> list[list[str]]:
-    rows = []
-
-    def compare(entry: str, other: str | None, role: str, goals: dict[str, int]) -> None:
-        if other and name in goals and math.isfinite(times[other]):
-            what = f"{name}: {entry} against {role}{other}"
-            rows.append([what, *command.at_least(times[other] / times[entry], goals[name])])
-
-    for entry in mine:
-        if "gaussian" in entry and name != "planted128":
-            compare(entry, Scan.name, "a ", _GAUSSIAN_AGAINST_SCAN)
-        else:
-            compare(entry, next((peer for peer in peers if "hnswlib" in peer), None), "", _AGAINST_HNSWLIB)
-            compare(entry, min(peers, key=times.get, default=None), "the fastest peer, ", _AGAINST_FASTEST)
+    for level in REPORTED:
+        times = {entry: time_at(points, level) for entry, points in curves.items()}
+        for entry in mine:
+            other, goal = min(peers, key=times.get, default=None), _AGAINST_FASTEST.get(name, 1)
+            if "gaussian" in entry and name != "planted128":
+                other, goal = Scan.name, _GAUSSIAN_AGAINST_SCAN.get(name) if level == TARGET else None
+            if other and goal and math.isfinite(times[other]):
+                what = f"{name} at {level}: {entry} against {other}"
+                rows.append([what, *command.at_least(times[other] / times[entry], goal)])
     return rows
 
 
@@ -94,6 +99,11 @@ def compete(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
         curves = take_turns([*mine, *peers, Scan(data, k)], options.rounds)
     print(f"{data}, recall@{k}, best of {options.rounds} rounds.")
     print("".join(f"Plan: {plan}.\n" for plan in dict.fromkeys(entry.plan for entry in mine)))
+    for entry in mine:
+        default = ours.fastest(entry.defaults)
+        print(
+            f"{entry.name} by default: {command.micros(default.seconds)} µs, recall {default.recall:.3f}.\n"
+        )
     print_times(curves)
     if options.points:
         rows = [
@@ -108,8 +118,7 @@ def compete(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
     panel = plots.Panel(
         data.name, f"recall@{k}", "µs per query", lines, {"yscale": "log", "xlim": (0.75, 1.005)}
     )
-    times = {name: time_at(points) for name, points in curves.items()}
-    return panel, targets_of(data.name, times, [entry.name for entry in mine], [peer.name for peer in peers])
+    return panel, targets_of(data.name, curves, [entry.name for entry in mine], [peer.name for peer in peers])
 
 
 def main() -> None:

@@ -80,7 +80,7 @@ def play(
 
 
 def play_ours(work: Workload, folder: Path) -> Record:
-    with streamlsf.open(folder, work.vectors.shape[1]) as index:
+    with streamlsf.open(folder, work.vectors.shape[1], threads=1) as index:
 
         def write(operation: str, ids: np.ndarray, vectors: np.ndarray) -> None:
             if operation == "delete":

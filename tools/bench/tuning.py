@@ -11,13 +11,13 @@ from pathlib import Path
 from tools import common
 from tools.bench import cache
 from tools.bench.command import progress
-from tools.bench.curves import TARGET, Point, time_at
+from tools.bench.curves import REPORTED, Point, time_at
 from tools.bench.rivals import Peer, Setting
 from tools.bench.rivals.base import describe
 
 _SAMPLE = 200  # queries that a setting is first tried on
 _LEVELS = (0.8, 0.9, 0.98, 0.99)  # the rest of the plotted curve
-_FINALISTS = 3  # ladders that the timed run repeats around the target, in case noise misranked them
+_FINALISTS = 3  # ladders that the timed run repeats around each level, in case noise misranked them
 _HOPELESS_SECONDS = 0.1
 
 
@@ -47,11 +47,13 @@ class _Tuner:
             for build, _ in self._indexes
             for ladder in self._peer.ladders(build, self._k)
         ]
-        climbs.sort(key=lambda climb: time_at(trial.point for trial in climb[2]))
-        finalists = climbs[:_FINALISTS]
-        if self._peer.read_cold:  # the best build for a cold cache need not be the best for a warm one
-            finalists = list({describe(climb[0]): climb for climb in reversed(climbs)}.values())
-        chosen = [trial for climb in finalists for trial in self._bracket(*climb)]
+        chosen = []
+        for level in REPORTED:
+            climbs.sort(key=lambda climb: time_at((trial.point for trial in climb[2]), level))
+            finalists = climbs[:_FINALISTS]
+            if self._peer.read_cold:  # the best build for a cold cache need not be the best for a warm one
+                finalists = list({describe(climb[0]): climb for climb in reversed(climbs)}.values())
+            chosen += [trial for climb in finalists for trial in self._bracket(*climb, level)]
         highest = max(trial.recall for trial in self._tried)
         for level in _LEVELS:
             reaching = [trial for trial in self._tried if trial.recall >= min(level, highest)]
@@ -77,7 +79,7 @@ class _Tuner:
     def _climb(self, build: Setting, ladder: list[Setting]) -> list[Trial]:
         """Raise the effort until recall is full or stalls, or other settings are clearly better."""
         points = [trial.point for trial in self._tried]
-        limit = min(1.5 * time_at(points, _LEVELS[-1]), 8 * time_at(points), _HOPELESS_SECONDS)
+        limit = min(1.5 * time_at(points, _LEVELS[-1]), 16 * time_at(points), _HOPELESS_SECONDS)
         self._try(build, ladder[len(ladder) // 3], _SAMPLE)  # fills the peer's own caches
         trials: list[Trial] = []
         for setting in ladder:
@@ -88,14 +90,16 @@ class _Tuner:
         self._tried += trials
         return trials
 
-    def _bracket(self, build: Setting, ladder: list[Setting], trials: list[Trial]) -> list[Trial]:
-        """The neighbouring settings whose recall over all the queries encloses the target."""
-        if math.isinf(time_at(trial.point for trial in trials)):
+    def _bracket(
+        self, build: Setting, ladder: list[Setting], trials: list[Trial], level: float
+    ) -> list[Trial]:
+        """The neighbouring settings whose recall over all the queries encloses the level."""
+        if math.isinf(time_at((trial.point for trial in trials), level)):
             return []
-        rung = next(rung for rung, trial in enumerate(trials) if trial.recall >= TARGET)
-        while rung > 0 and self._confirm(build, ladder[rung - 1]).recall >= TARGET:
+        rung = next(rung for rung, trial in enumerate(trials) if trial.recall >= level)
+        while rung > 0 and self._confirm(build, ladder[rung - 1]).recall >= level:
             rung -= 1
-        while rung + 1 < len(ladder) and self._confirm(build, ladder[rung]).recall < TARGET:
+        while rung + 1 < len(ladder) and self._confirm(build, ladder[rung]).recall < level:
             rung += 1
         return [self._confirm(build, setting) for setting in ladder[max(0, rung - 1) : rung + 1]]
 

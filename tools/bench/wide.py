@@ -32,7 +32,7 @@ def profiled(what: str) -> Iterator[None]:
 
 
 def profile(root: Path, data: common.Dataset) -> None:
-    with cache.scratch(root) as folder, streamlsf.open(folder, data.dim) as index:
+    with cache.scratch(root) as folder, streamlsf.open(folder, data.dim, threads=1) as index:
         with profiled(f"ingesting {data.name}"):
             common.ingest(index, data.base)
         with profiled(f"searching {data.name}"):

@@ -36,7 +36,7 @@ def build(path: Path) -> None:
         with streamlsf.open(path, WORKLOAD.dim) as index:
             for _ in range(BATCHES - 1):
                 WORKLOAD.write(index)
-            index.calibrate([WORKLOAD.vector(item) for item in range(8)])
+            index.calibrate([WORKLOAD.vector(item) for item in range(40)])
             index.optimize()
             merge.LEAST_LOG = 10**6
             WORKLOAD.write(index)

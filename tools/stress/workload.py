@@ -16,7 +16,7 @@ from streamlsf.calibration import job
 from streamlsf.filters import autoplan
 from streamlsf.storage import segments
 from streamlsf.upkeep import generations, id_merge, merge, runner, vacuum
-from streamlsf.write import indexing
+from streamlsf.write import indexing, pacing
 
 CHECKPOINT = "batches"
 HOT = [f"hot-{slot}" for slot in range(4)]  # replaced by every batch
@@ -34,12 +34,13 @@ _SMALL_POLICIES = [
     (indexing, "_FANOUT", 3),
     (vacuum, "_LEAST_DELETED", 64),
     (vacuum, "_STEP_BYTES", 2**15),
-    (generations, "_STEP_PRODUCTS", 1),
-    (generations, "_LEAST_STEP_ROWS", 600),
+    (generations, "_STEP_BYTES", 1),
+    (generations, "_LEAST_STEP_ROWS", 1200),
+    (pacing, "_SLICES_PER_STEP", 16),
     (generations, "_DROPPED_KEYS", 40),
     (job, "QUERIES", 20),
     (job, "_LEAST_ITEMS", 256),
-    (job, "_STEP_PRODUCTS", 2**27),
+    (job, "_PIECE_PRODUCTS", 2**27),
     (runner, "UPKEEP_SECONDS", 1e6),  # so that the work done does not depend on the machine
 ]
 

@@ -60,7 +60,7 @@ class ShardedIndex:
         self.shards = len(homes)
         # The other options describe the index as it is now. A restarted actor may find another plan.
         lasting: dict[str, Any] = {
-            name: options[name] for name in ("readonly", "durability") if name in options
+            name: options[name] for name in ("readonly", "durability", "threads") if name in options
         }
         self._connection = Connection(self.path, homes, lasting)
         try:
@@ -227,18 +227,21 @@ class ShardedIndex:
             raise InvalidInputError(f"the checkpoint name {name!r} is reserved")
         self._connection.write("set_checkpoint", {0: (name, storable(value, "the checkpoint"))})
 
-    def optimize(self, plan: Plan | None = None) -> None:
+    def optimize(self, plan: Plan | None = None, *, copies: int | None = None) -> None:
         """Finishes all pending upkeep on every shard.
 
         Args:
             plan: A plan to move the index to. It is then kept, and never revised.
+            copies: A new value for the `copies` of `open`, for an index that plans for itself.
 
         Raises:
             InvalidInputError: An argument is refused. The message says why.
             ReadOnlyError: The handle is read-only.
             ShardUnavailableError: A shard cannot be reached.
         """
-        self._connection.send("call", self._connection.everywhere("optimize", plan), {}, writes=True)
+        self._connection.send(
+            "call", self._connection.everywhere("optimize", plan), {"copies": copies}, writes=True
+        )
 
     def calibrate(self, queries: ArrayLike) -> None:
         """Bases every shard's recall target on these queries.

@@ -1,38 +1,20 @@
 /* The BucketCache type: a table from names to checked pages, shared by all queries on unchanged storage.
 
    Values of at least `stable_size` bytes are only pointed to: the caller promises that they stay where
-   they are for as long as it uses the bucket cache. Smaller ones are copied. Nothing is ever removed or
-   moved, so threads read without a lock. */
+   they are for as long as it uses the bucket cache. Smaller ones are copied. */
 #include <stdatomic.h>
 
 #include "bindings/binding.h"
 
-typedef struct {
-    uint64_t name;
-    _Atomic(Spans *) spans;
-} Slot;
-
 struct BucketCacheObject {
-    PyObject_HEAD Slot *slots;
-    size_t mask, room, bytes_left, stable_size;
+    PyObject_HEAD BucketTable table;
+    size_t room, bytes_left, stable_size;
     size_t width;
 };
 
-static Slot *slot_of(BucketCacheObject *bucket_cache, uint64_t name, Spans **spans) {
-    for (size_t at = scatter(name);; at++) {
-        Slot *slot = bucket_cache->slots + (at & bucket_cache->mask);
-        *spans = atomic_load_explicit(&slot->spans, memory_order_acquire);
-        if (!*spans || slot->name == name) return slot;
-    }
-}
-
 size_t bucket_cache_width(BucketCacheObject *bucket_cache) { return bucket_cache->width; }
 
-const Spans *bucket_cache_find(BucketCacheObject *bucket_cache, uint64_t name) {
-    Spans *spans;
-    slot_of(bucket_cache, name, &spans);
-    return spans;
-}
+const BucketTable *bucket_cache_table(BucketCacheObject *bucket_cache) { return &bucket_cache->table; }
 
 static Status check_values(BucketCacheObject *bucket_cache, PyObject *buffers, Borrowed *borrowed,
                            Buffer *values, size_t *copied) {
@@ -64,7 +46,7 @@ static Spans *copy_values(BucketCacheObject *bucket_cache, const Buffer *values,
 
 static Status keep(BucketCacheObject *bucket_cache, uint64_t name, Spans *spans, size_t size, Buffer *loose) {
     Spans *present;
-    Slot *slot = slot_of(bucket_cache, name, &present);
+    BucketSlot *slot = bucket_slot(&bucket_cache->table, name, &present);
     if (size > bucket_cache->bytes_left) bucket_cache->room = 0;
     if (!present && bucket_cache->room) {
         bucket_cache->room--;
@@ -108,16 +90,16 @@ static PyObject *bucket_cache_new(PyTypeObject *type, PyObject *args, PyObject *
     self->bytes_left = (size_t)bytes;
     self->stable_size = (size_t)stable_size;
     self->width = (size_t)width;
-    while (self->mask < self->room + self->room / 2) self->mask = 2 * self->mask + 1;
-    if ((self->slots = calloc(self->mask + 1, sizeof(Slot)))) return (PyObject *)self;
+    while (self->table.mask < self->room + self->room / 2) self->table.mask = 2 * self->table.mask + 1;
+    if ((self->table.slots = calloc(self->table.mask + 1, sizeof(BucketSlot)))) return (PyObject *)self;
     Py_DECREF(self);
     return PyErr_NoMemory();
 }
 
 static void bucket_cache_dealloc(PyObject *object) {
     BucketCacheObject *self = (BucketCacheObject *)object;
-    for (size_t i = 0; self->slots && i <= self->mask; i++) free(self->slots[i].spans);
-    free(self->slots);
+    for (size_t i = 0; self->table.slots && i <= self->table.mask; i++) free(self->table.slots[i].spans);
+    free(self->table.slots);
     free_object(object);
 }
 

@@ -38,7 +38,8 @@ PyObject *filters_gather(PyObject *self, PyObject *args) {
         borrow_numbers(&borrowed, own, m, &known.own) &&
         borrow_numbers(&borrowed, wanted, m, &known.wanted) &&
         borrow_floats(&borrowed, best_similarities, before.count, &similarities) &&
-        depths_within(&known, m) && (new_row_ids = new_bytes(8 * before.count, &known.row_ids)) &&
+        require(!filters->centres, "the queries must be scored in full") && depths_within(&known, m) &&
+        (new_row_ids = new_bytes(8 * before.count, &known.row_ids)) &&
         (new_similarities = new_bytes(4 * before.count, &known.similarities))) {
         Status status;
         memcpy(known.row_ids, before.values, 8 * before.count);

@@ -1,25 +1,42 @@
 /* The Filters type: rotating, scoring, routing and encoding vectors. */
 #include "bindings/binding.h"
 
+static bool take_centres(FiltersObject *self, PyObject *object) {
+    const Filters *centres = Py_TYPE(object) == (PyTypeObject *)filters_type ? filters_of(object) : NULL;
+    if (!require(centres && !centres->centres && centres->dim == self->filters.dim &&
+                     centres->m * LANES == self->filters.m,
+                 "there must be one centre for each tile"))
+        return false;
+    self->centres = Py_NewRef(object);
+    self->filters.centres = centres;
+    return true;
+}
+
 static PyObject *filters_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     Py_ssize_t dim, m;
-    float score_gain;
-    PyObject *signs, *mean, *scale, *bias, *tiles;
-    if (!PyArg_ParseTuple(args, "nnfOOOOO", &dim, &m, &score_gain, &signs, &mean, &scale, &bias, &tiles) ||
+    float score_gain, spread = 0;
+    PyObject *centres = Py_None, *signs, *mean, *scale, *bias, *tiles;
+    if (!PyArg_ParseTuple(args, "nnfOOOOO|fO", &dim, &m, &score_gain, &signs, &mean, &scale, &bias, &tiles,
+                          &spread, &centres) ||
         !require(dim > 0 && dim <= MAX_WIDTH && m > 0 && m <= 1 << 24, "dim or m is out of range"))
         return NULL;
     FiltersObject *self = (FiltersObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     Filters *f = &self->filters;
-    *f = (Filters){(size_t)dim, round_up((size_t)dim, PADDING), (size_t)m, round_up((size_t)m, PADDING),
-                   .score_gain = score_gain};
+    *f = (Filters){(size_t)dim,
+                   round_up((size_t)dim, PADDING),
+                   (size_t)m,
+                   round_up((size_t)m, PADDING),
+                   .score_gain = score_gain,
+                   .spread = spread};
     Span packed;
     if (borrow_floats(&self->borrowed, signs, ROTATION_ROUNDS * f->width, &f->signs) &&
         borrow_floats(&self->borrowed, mean, f->width, &f->mean) &&
         borrow_floats(&self->borrowed, scale, f->padded_m, &f->scale) &&
         borrow_floats(&self->borrowed, bias, f->padded_m, &f->bias) &&
         borrow_span(&self->borrowed, tiles, &packed) &&
-        require(packed.size == f->padded_m * f->width / 2, "the tiles are missized")) {
+        require(packed.size == f->padded_m * f->width / 2, "the tiles are missized") &&
+        (centres == Py_None || take_centres(self, centres))) {
         f->tiles = packed.data;
         return (PyObject *)self;
     }
@@ -29,6 +46,7 @@ static PyObject *filters_new(PyTypeObject *type, PyObject *args, PyObject *keywo
 
 static void filters_dealloc(PyObject *self) {
     release_borrowed(&((FiltersObject *)self)->borrowed);
+    Py_XDECREF(((FiltersObject *)self)->centres);
     free_object(self);
 }
 
@@ -65,7 +83,22 @@ static PyObject *filters_rotate(PyObject *self, PyObject *vectors) {
 }
 
 static PyObject *filters_scores(PyObject *self, PyObject *vectors) {
-    return map_rows(filters_of(self), vectors, filters_of(self)->m, score_row);
+    Filters one_level = *filters_of(self);
+    one_level.centres = NULL;
+    return map_rows(&one_level, vectors, one_level.m, score_row);
+}
+
+static void rank_row(Router *router, const float *unit, float *out) {
+    Ranking ranking;
+    Ranked next;
+    router_row(router, unit, 0, 1);
+    ranking_start(&ranking, router, 0, false);
+    for (size_t i = 0; i < router->filters->m; i++)
+        store_u32((uint8_t *)(out + i), ranking_next(&ranking, &next) ? next.filter : 0);
+}
+
+static PyObject *filters_ranking(PyObject *self, PyObject *vectors) {
+    return map_rows(filters_of(self), vectors, filters_of(self)->m, rank_row);
 }
 
 static PyObject *filters_route(PyObject *self, PyObject *args) {
@@ -162,6 +195,7 @@ static PyObject *filters_encode(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     {"rotate", filters_rotate, METH_O, NULL},
     {"scores", filters_scores, METH_O, NULL},
+    {"ranking", filters_ranking, METH_O, NULL},
     {"route", filters_route, METH_VARARGS, NULL},
     {"encode", filters_encode, METH_VARARGS, NULL},
     {"gather", filters_gather, METH_VARARGS, NULL},

@@ -1,9 +1,13 @@
 /* The Searcher type. Queries run without the GIL, and take it only to fetch what is not cached. */
 #include "bindings/binding.h"
+
+#include <math.h>
+
 #include "search/disk_watch.h"
 
 typedef struct {
-    PyObject_HEAD PyObject *arguments; /* keeps the filters, bucket cache and pointer cache alive */
+    PyObject_HEAD PyObject *arguments; /* keeps what the other fields point to alive */
+    PyObject *make_fetcher, *prefetch;
     const Filters *filters;
     BucketCacheObject *buckets;
     Contents contents;
@@ -14,7 +18,8 @@ typedef struct {
 typedef struct {
     SearcherObject *searcher;
     PyObject *fetcher, *bucket_method, *chunk_method, *block_method;
-    PyObject *prefetch; /* or None */
+    PyObject *txn; /* if given, the fetcher is made from it when it is first needed */
+    PyObject *(*describe)(const Search *);
     PyThreadState *released;
     Borrowed borrowed;
     Buffer loose;
@@ -31,6 +36,9 @@ static void release_gil(Call *call) {
 
 static PyObject *fetch(Call *call, PyObject **method, const char *method_name, uint64_t name) {
     take_gil(call);
+    if (!call->fetcher &&
+        !(call->fetcher = PyObject_CallFunctionObjArgs(call->searcher->make_fetcher, call->txn, NULL)))
+        return NULL;
     if (!*method && !(*method = PyObject_GetAttrString(call->fetcher, method_name))) return NULL;
     PyObject *argument = PyLong_FromUnsignedLongLong(name);
     PyObject *result = argument ? PyObject_CallFunctionObjArgs(*method, argument, NULL) : NULL;
@@ -38,14 +46,9 @@ static PyObject *fetch(Call *call, PyObject **method, const char *method_name, u
     return result;
 }
 
-static const Spans *source_cached_bucket(void *context, uint64_t name) {
-    return bucket_cache_find(((Call *)context)->searcher->buckets, name);
-}
-
 static Status source_bucket(void *context, uint64_t name, const Spans **spans) {
     Call *call = context;
     BucketCacheObject *bucket_cache = call->searcher->buckets;
-    if ((*spans = bucket_cache_find(bucket_cache, name))) return OK;
     PyObject *pages = fetch(call, &call->bucket_method, "bucket", name);
     Status status =
         pages ? bucket_cache_fill(bucket_cache, name, pages, &call->loose, spans) : CALLBACK_FAILED;
@@ -84,29 +87,11 @@ static Status source_page(void *context, uint64_t segment, uint64_t page, Span *
 static Status source_prefetch(void *context, Table table, const uint64_t *numbers, size_t count) {
     Call *call = context;
     take_gil(call);
-    PyObject *result = PyObject_CallFunction(call->prefetch, "iy#", (int)table, (const char *)numbers,
-                                             (Py_ssize_t)(8 * count));
+    PyObject *result = PyObject_CallFunction(call->searcher->prefetch, "iy#", (int)table,
+                                             (const char *)numbers, (Py_ssize_t)(8 * count));
     Py_XDECREF(result);
     release_gil(call);
     return result ? OK : CALLBACK_FAILED;
-}
-
-static PyObject *describe_matches(const Search *search) {
-    const Match *matches = search->matches.data;
-    size_t count = search->matches.size / sizeof(Match), tail_bytes = 0;
-    for (size_t i = 0; i < count; i++) tail_bytes += matches[i].tail.size;
-    uint8_t *row_ids, *tails;
-    PyObject *row_ids_object = new_bytes(8 * count, &row_ids), *tails_object = new_bytes(tail_bytes, &tails);
-    PyObject *similarities = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)(4 * count));
-    for (size_t i = 0; i < count && row_ids_object && tails_object && similarities;
-         tails += matches[i++].tail.size) {
-        store_u64(row_ids + 8 * i, matches[i].row_id);
-        store_f32((uint8_t *)PyByteArray_AsString(similarities) + 4 * i, matches[i].similarity);
-        memcpy(tails, matches[i].tail.data, matches[i].tail.size);
-    }
-    return new_record(ANSWER, "NNNnnnNN", row_ids_object, similarities, tails_object,
-                      (Py_ssize_t)search->buckets, (Py_ssize_t)search->entries, (Py_ssize_t)search->reranked,
-                      PyBool_FromLong(search->satisfied), PyBool_FromLong(search->exhausted));
 }
 
 static void end_query(Call *call) {
@@ -118,16 +103,17 @@ static void end_query(Call *call) {
 }
 
 static PyObject *answer(Call *call, const Request *request, Router *router, size_t point, const float *unit) {
-    Source source = {call, source_bucket, source_cached_bucket, source_chunk, source_block};
+    Source source = {call, bucket_cache_table(call->searcher->buckets), source_bucket, source_chunk,
+                     source_block};
     DiskWatch watch = disk_begin_query();
-    if (watch.prefetches && call->prefetch != Py_None) source.prefetch = source_prefetch;
+    if (watch.prefetches && call->searcher->prefetch != Py_None) source.prefetch = source_prefetch;
     Search search = {&call->searcher->contents, &source,      request,
                      call->searcher->filters,   .unit = unit, .segments = {call, source_page}};
     Status status =
         request->rule.kind == BY_LISTING ? scan_listed(&search) : search_run(&search, router, point);
     disk_end_query(watch);
     take_gil(call);
-    PyObject *result = succeeded(status) ? describe_matches(&search) : NULL;
+    PyObject *result = succeeded(status) ? call->describe(&search) : NULL;
     search_free(&search);
     end_query(call);
     return result;
@@ -149,14 +135,20 @@ static PyObject *answer_all(Call *call, const Request *request, const float *uni
     return answers;
 }
 
+static void end_call(Call *call) {
+    Py_XDECREF(call->bucket_method);
+    Py_XDECREF(call->chunk_method);
+    Py_XDECREF(call->block_method);
+}
+
 static PyObject *searcher_search(PyObject *self, PyObject *args) {
-    Call call = {(SearcherObject *)self, .prefetch = Py_None};
+    Call call = {(SearcherObject *)self, .describe = answer_of};
     Request request = {0};
     PyObject *queries, *rule, *selection, *answers = NULL;
     Py_ssize_t k;
     int first = 0;
-    if (!PyArg_ParseTuple(args, "OOnfO!O|pO", &call.fetcher, &queries, &k, &request.floor, rule_type, &rule,
-                          &selection, &first, &call.prefetch) ||
+    if (!PyArg_ParseTuple(args, "OOnfO!O|p", &call.fetcher, &queries, &k, &request.floor, rule_type, &rule,
+                          &selection, &first) ||
         !require(k > 0, "k must be positive"))
         return NULL;
     Borrowed borrowed = {0};
@@ -172,11 +164,50 @@ static PyObject *searcher_search(PyObject *self, PyObject *args) {
                 "the matches have not been listed") &&
         borrow_vectors(&borrowed, queries, call.searcher->filters->dim, &unit_vectors, &count))
         answers = answer_all(&call, &request, unit_vectors, count);
-    Py_XDECREF(call.bucket_method);
-    Py_XDECREF(call.chunk_method);
-    Py_XDECREF(call.block_method);
+    end_call(&call);
     release_borrowed(&borrowed);
     return answers;
+}
+
+/* Only a plain float32 array of one dimension will do. */
+static bool read_query(PyObject *query, size_t dim, float *unit) {
+    Py_buffer view;
+    if ((PyObject *)Py_TYPE(query) != array_type) return false;
+    if (PyObject_GetBuffer(query, &view, PyBUF_ND | PyBUF_FORMAT)) return PyErr_Clear(), false;
+    bool plain = view.ndim == 1 && !strcmp(view.format, "f") && (size_t)view.len == dim * sizeof(float) &&
+                 (uintptr_t)view.buf % sizeof(float) == 0 && normalize_row(view.buf, dim, unit);
+    PyBuffer_Release(&view);
+    return plain;
+}
+
+static PyObject *hits_if_complete(const Search *search) {
+    return search->satisfied || search->exhausted ? hits_of(search) : Py_NewRef(Py_None);
+}
+
+static PyObject *searcher_search_one(PyObject *self, PyObject *const *args, Py_ssize_t count) {
+    if (!require(count == 4 && Py_TYPE(args[1]) == (PyTypeObject *)rule_type,
+                 "expected k, a rule, a transaction and a query"))
+        return NULL;
+    Call call = {(SearcherObject *)self, .txn = args[2], .describe = hits_if_complete};
+    Request request = {PyLong_AsSize_t(args[0]), -INFINITY, .rule = ((RuleObject *)args[1])->rule};
+    Router router;
+    if (PyErr_Occurred() ||
+        !require(request.k && request.rule.kind != BY_LISTING, "k or the rule is out of range") ||
+        !succeeded(router_open(&router, call.searcher->filters, 1)))
+        return NULL;
+    float *unit = router.residual.centred; /* which a query has no other use for */
+    PyObject *hits;
+    if (read_query(args[3], call.searcher->filters->dim, unit)) {
+        release_gil(&call);
+        router_row(&router, unit, 0, 1);
+        hits = answer(&call, &request, &router, 0, unit);
+    } else {
+        hits = Py_NewRef(Py_None);
+    }
+    router_close(&router);
+    end_call(&call);
+    Py_XDECREF(call.fetcher);
+    return hits;
 }
 
 static bool borrow_log(SearcherObject *self, PyObject *log) {
@@ -195,19 +226,24 @@ static bool borrow_log(SearcherObject *self, PyObject *log) {
 }
 
 static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
-    PyObject *filters, *buckets, *chunks, *blocks, *log, *deleted, *rotation;
+    PyObject *filters, *buckets, *chunks, *blocks, *log, *deleted, *rotation, *make_fetcher, *prefetch;
     Py_ssize_t eta, chunk_rows;
     unsigned long long log_start, log_end, stable_log_end, last_row_id;
     int half, block_shift;
-    static char *names[] = {"filters",     "eta",         "bucket_cache", "log_pointers",    "log_runs",
-                            "log_start",   "log_end",     "chunk_rows",   "record_pointers", "half",
-                            "last_row_id", "block_shift", "deleted_runs", "stable_log_end",  "code_rotation",
-                            NULL};
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "$O!nO!O!O!KKnO!pKiO!KO!", names, filters_type, &filters,
-                                     &eta, bucket_cache_type, &buckets, pointer_cache_type, &chunks,
-                                     &PyList_Type, &log, &log_start, &log_end, &chunk_rows,
-                                     pointer_cache_type, &blocks, &half, &last_row_id, &block_shift,
-                                     &PyList_Type, &deleted, &stable_log_end, filters_type, &rotation) ||
+    static char *names[] = {"filters",         "eta",
+                            "bucket_cache",    "log_pointers",
+                            "log_runs",        "log_start",
+                            "log_end",         "chunk_rows",
+                            "record_pointers", "half",
+                            "last_row_id",     "block_shift",
+                            "deleted_runs",    "stable_log_end",
+                            "code_rotation",   "make_fetcher",
+                            "prefetch",        NULL};
+    if (!PyArg_ParseTupleAndKeywords(
+            args, keywords, "$O!nO!O!O!KKnO!pKiO!KO!OO", names, filters_type, &filters, &eta,
+            bucket_cache_type, &buckets, pointer_cache_type, &chunks, &PyList_Type, &log, &log_start,
+            &log_end, &chunk_rows, pointer_cache_type, &blocks, &half, &last_row_id, &block_shift,
+            &PyList_Type, &deleted, &stable_log_end, filters_type, &rotation, &make_fetcher, &prefetch) ||
         !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && block_shift >= 0 && block_shift < 32 &&
                      chunks != blocks && filters_of(rotation)->dim == filters_of(filters)->dim,
                  "a size is out of range") ||
@@ -219,6 +255,8 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
     if (!self) return NULL;
     self->arguments = PyDict_Copy(keywords);
     self->filters = &((FiltersObject *)filters)->filters;
+    self->make_fetcher = make_fetcher;
+    self->prefetch = prefetch;
     self->buckets = (BucketCacheObject *)buckets;
     self->contents = (Contents){
         .eta = (size_t)eta,
@@ -247,7 +285,10 @@ static void searcher_dealloc(PyObject *object) {
     free_object(object);
 }
 
-static PyMethodDef methods[] = {{"search", searcher_search, METH_VARARGS, NULL}, {NULL}};
+static PyMethodDef methods[] = {
+    {"search", searcher_search, METH_VARARGS, NULL},
+    {"search_one", (PyCFunction)(void (*)(void))searcher_search_one, METH_FASTCALL, NULL},
+    {NULL}};
 
 static PyType_Slot slots[] = {
     {Py_tp_new, searcher_new}, {Py_tp_dealloc, searcher_dealloc}, {Py_tp_methods, methods}, {0}};

@@ -11,6 +11,29 @@ static PyObject *checksum(PyObject *module, PyObject *args) {
     return PyLong_FromUnsignedLong(crc);
 }
 
+static PyObject *join_checked(PyObject *module, PyObject *args) {
+    PyObject *values, *result = NULL;
+    if (!PyArg_ParseTuple(args, "O!", &PyList_Type, &values)) return NULL;
+    size_t count = (size_t)PyList_Size(values), total = 0;
+    Borrowed borrowed = {0};
+    Span *spans = calloc(count + 1, sizeof *spans);
+    bool going = succeeded(spans ? OK : NO_MEMORY);
+    for (size_t i = 0; going && i < count; total += spans[i++].size - CHECKSUM_BYTES) {
+        PyObject *value = PyList_GetItem(values, (Py_ssize_t)i);
+        going = (value == Py_None || borrow_span(&borrowed, value, spans + i)) &&
+                succeeded(spans[i].size < CHECKSUM_BYTES ? DAMAGED : OK);
+    }
+    uint8_t *out;
+    if (going) result = new_bytes(total, &out);
+    for (size_t i = 0; result && i < count; out += spans[i++].size - CHECKSUM_BYTES) {
+        memcpy(out, spans[i].data, spans[i].size - CHECKSUM_BYTES);
+        if (!succeeded(has_valid_checksum(spans[i]) ? OK : DAMAGED)) Py_CLEAR(result);
+    }
+    free(spans);
+    release_borrowed(&borrowed);
+    return result;
+}
+
 /* The map is set for random access, under which a scan from disk would read one page at a time. */
 static PyObject *read_ahead(PyObject *module, PyObject *args) {
     enum { WINDOW = 1 << 18 };
@@ -249,6 +272,7 @@ static PyObject *unpack_blocks(PyObject *module, PyObject *args) {
 
 PyMethodDef storage_methods[] = {
     {"checksum", checksum, METH_VARARGS, NULL},
+    {"join_checked", join_checked, METH_VARARGS, NULL},
     {"read_ahead", read_ahead, METH_VARARGS, NULL},
     {"page_size", page_size, METH_VARARGS, NULL},
     {"page_count", page_count, METH_VARARGS, NULL},

@@ -63,6 +63,7 @@ typedef struct {
 
 typedef struct {
     PyObject_HEAD Filters filters;
+    PyObject *centres;
     Borrowed borrowed;
 } FiltersObject;
 
@@ -77,7 +78,7 @@ typedef struct {
 /* Remembers where checked pages lie. Reading takes no lock; filling needs the GIL. */
 typedef struct BucketCacheObject BucketCacheObject;
 size_t bucket_cache_width(BucketCacheObject *);
-const Spans *bucket_cache_find(BucketCacheObject *, uint64_t name);
+const BucketTable *bucket_cache_table(BucketCacheObject *);
 /* Checks and caches a list of buffers. Once the bucket cache is full, `loose` gets the result to free. */
 Status bucket_cache_fill(BucketCacheObject *, uint64_t name, PyObject *buffers, Buffer *loose,
                          const Spans **);
@@ -97,6 +98,13 @@ typedef struct {
 /* Needs the GIL. */
 extern const Hasher python_hasher;
 Status fetch_segment_page(PyObject *fetcher, Borrowed *, uint64_t segment, uint64_t page, Span *);
+
+extern PyObject *array_type;
+PyObject *use_result_types(PyObject *module, PyObject *args);
+PyObject *hits_of(const Search *);
+PyObject *answer_of(const Search *);
+/* False for a vector that is zero or not finite. */
+bool normalize_row(const float *vector, size_t dim, float *unit);
 
 PyObject *is_plain(PyObject *module, PyObject *args);
 PyObject *scan_exactly(PyObject *module, PyObject *args);

@@ -43,7 +43,7 @@ static PyObject *use_path(PyObject *module, PyObject *args) {
 }
 
 /* Doubles hold the square of any float, so no finite vector overflows or vanishes. */
-static bool normalize_row(const float *vector, size_t dim, float *unit) {
+bool normalize_row(const float *vector, size_t dim, float *unit) {
     double sums[4] = {0};
     for (size_t i = 0; i + 4 <= dim; i += 4)
         for (size_t lane = 0; lane < 4; lane++) sums[lane] += (double)vector[i + lane] * vector[i + lane];
@@ -80,6 +80,7 @@ static PyObject *normalize(PyObject *module, PyObject *args) {
 static PyMethodDef methods[] = {
     {"paths", paths, METH_NOARGS, NULL},
     {"use_path", use_path, METH_VARARGS, NULL},
+    {"use_result_types", use_result_types, METH_VARARGS, NULL},
     {"normalize", normalize, METH_VARARGS, NULL},
     {"list_buckets", name_buckets, METH_VARARGS, NULL},
     {"pack_tiles", pack_filter_rows, METH_VARARGS, NULL},

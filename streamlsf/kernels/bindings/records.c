@@ -9,8 +9,7 @@
     }
 
 static PyStructSequence_Desc descriptions[RECORD_KINDS] = {
-    [ANSWER] = RECORD("Answer", {"row_ids"}, {"similarities"}, {"ids"}, {"buckets"}, {"entries"},
-                      {"reranked"}, {"satisfied"}, {"exhausted"}),
+    [ANSWER] = RECORD("Answer", {"hits"}, {"row_ids"}, {"satisfied"}, {"exhausted"}),
     [BUILT_SEGMENT] = RECORD("BuiltSegment", {"data"}, {"rows"}, {"weight"}, {"needs_codes"}),
     [ESTIMATE] = RECORD("Estimate", {"share"}, {"matches"}, {"uncoded"}),
     [NEIGHBOURS] = RECORD("Neighbours", {"row_ids"}, {"similarities"}),

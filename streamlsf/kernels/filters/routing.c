@@ -11,93 +11,57 @@ void pack_tiles(const uint8_t *codes, size_t count, size_t width, uint8_t *tiles
     }
 }
 
-Status router_open(Router *router, const Filters *filters, size_t batch) {
-    size_t width = filters->width, maxima = round_up(filters->padded_m / 8 + MAX_LEVELS * LANES, LANES);
-    size_t floats = batch * (filters->padded_m + width) + maxima + 4 * width;
-    router->filters = filters;
-    router->memory = malloc(floats * sizeof(float) + (4 + batch) * width + 64);
-    if (!router->memory) return NO_MEMORY;
-    router->scores = (float *)round_up((uintptr_t)router->memory, 64);
-    router->maxima = router->scores + batch * filters->padded_m;
-    router->scratch = router->maxima + maxima;
-    router->tables = (uint8_t *)(router->scores + floats);
-    for (size_t p = 0; p < batch; p++) {
-        router->points[p].centred = router->scratch + (4 + p) * width;
-        router->points[p].bytes = (int8_t *)router->tables + (4 + p) * width;
+static Status take_best(Ranking *ranking, Bounds bounds, Buffer *signatures, float *best) {
+    Ranked next;
+    for (size_t passes = 0; passes < bounds.max_passes && ranking_next(ranking, &next); passes++) {
+        if (!passes) *best = next.score;
+        if (passes >= bounds.min_passes && !(next.score >= bounds.threshold)) break;
+        if (buffer_append(signatures, &next.filter, sizeof next.filter)) return NO_MEMORY;
     }
     return OK;
 }
 
-void router_close(Router *router) { free(router->memory); }
+enum { CANDIDATES = 12 }; /* the best filters, among which an item's own are chosen */
 
-const float *router_row(Router *router, const float *unit_vectors, size_t row, size_t count) {
+/* Adds to each candidate's loss the square of its residual along that of the chosen filter. */
+static void add_overlaps(Router *router, size_t point, uint32_t chosen, const Ranked *candidates,
+                         size_t count, float *losses) {
     const Filters *filters = router->filters;
-    if (row % VECTOR_BATCH == 0) {
-        size_t batch = count - row < VECTOR_BATCH ? count - row : VECTOR_BATCH;
-        for (size_t p = 0; p < batch; p++)
-            ops->prepare(filters, unit_vectors + (row + p) * filters->dim, router->points + p,
-                         router->scratch);
-        ops->score(filters, router->points, batch, router->scores);
+    uint32_t tiles[CANDIDATES], places[CANDIDATES];
+    float scores[CANDIDATES * LANES];
+    size_t distinct = 0;
+    for (size_t i = 0; i < count; i++) {
+        size_t at = 0;
+        for (tiles[distinct] = candidates[i].filter / LANES; tiles[at] != tiles[distinct];) at++;
+        places[i] = (uint32_t)(at * LANES + candidates[i].filter % LANES);
+        distinct += at == distinct;
     }
-    return router->scores + row % VECTOR_BATCH * filters->padded_m;
+    ops->residual(filters, router->points + point, chosen, &router->residual, router->scratch);
+    ops->score_tiles(filters, &router->residual, tiles, distinct, scores);
+    float scale = 1 / (filters->score_gain * fmaxf(router->residual.norm, 1e-6f));
+    for (size_t i = 0; i < count; i++) {
+        float overlap = (scores[places[i]] - filters->bias[candidates[i].filter]) * scale;
+        losses[i] += filters->spread * overlap * overlap;
+    }
 }
 
-void ranking_start(Ranking *ranking, Router *router, size_t point) {
-    size_t size = router->filters->padded_m, level = 0;
-    float *unused = router->maxima;
-    ranking->levels[0] = router->scores + point * size;
-    for (size_t i = router->filters->m; i < size; i++) ranking->levels[0][i] = -INFINITY;
-    for (; size > 2 * LANES; level++) {
-        size_t groups = ranking->groups[level] = size / LANES;
-        ops->maxima(ranking->levels[level], groups, unused);
-        size = round_up(groups, LANES);
-        for (size_t i = groups; i < size; i++) unused[i] = -INFINITY;
-        ranking->levels[level + 1] = unused;
-        unused += size;
-    }
-    ranking->top = level;
-    ranking->top_size = size;
-    ranking->left = router->filters->m;
-}
-
-/* The first of the largest among `count` values, `stride` apart from `first` on. */
-INLINE size_t best_of(const float *values, size_t first, size_t stride, size_t count) {
-    size_t best = first;
-    float largest = values[first];
-    for (size_t i = 1, at = first + stride; i < count; i++, at += stride) {
-        best = values[at] > largest ? at : best;
-        largest = values[at] > largest ? values[at] : largest;
-    }
-    return best;
-}
-
-bool ranking_next(Ranking *ranking, Ranked *next) {
-    if (!ranking->left) return false;
-    ranking->left--;
-    size_t path[MAX_LEVELS], top = ranking->top;
-    path[top] = best_of(ranking->levels[top], 0, 1, ranking->top_size);
-    for (size_t level = top; level--;)
-        path[level] = best_of(ranking->levels[level], path[level + 1], ranking->groups[level], LANES);
-    *next = (Ranked){(uint32_t)path[0], ranking->levels[0][path[0]]};
-    ranking->levels[0][path[0]] = -INFINITY;
-    for (size_t level = 0; level < top; level++) {
-        const float *values = ranking->levels[level];
-        ranking->levels[level + 1][path[level + 1]] =
-            values[best_of(values, path[level + 1], ranking->groups[level], LANES)];
-    }
-    return true;
-}
-
-static Status route_point(Router *router, size_t point, Bounds bounds, Buffer *signatures, float *best) {
-    Ranking ranking;
-    Ranked next;
-    ranking_start(&ranking, router, point);
-    for (size_t passes = 0; passes < bounds.max_passes && ranking_next(&ranking, &next); passes++) {
-        if (!passes) *best = next.score;
-        if (passes >= bounds.min_passes && !(next.score >= bounds.threshold)) break;
-        uint32_t *slot = buffer_extend(signatures, sizeof *slot);
-        if (!slot) return NO_MEMORY;
-        *slot = next.filter;
+/* SOAR's rule (Sun et al., 2023). A query that lies along an item's residual ranks its filter poorly, so a
+   further filter helps most if it leaves a residual in another direction. */
+static Status take_spread(Ranking *ranking, size_t copies, Buffer *signatures, float *best) {
+    Ranked candidates[CANDIDATES];
+    float losses[CANDIDATES];
+    size_t count = 0;
+    for (; count < CANDIDATES && ranking_next(ranking, candidates + count); count++)
+        losses[count] = 2 - 2 * candidates[count].score / ranking->router->filters->score_gain;
+    *best = count ? candidates[0].score : 0;
+    for (size_t chosen = 0; copies-- && count;) {
+        uint32_t filter = candidates[chosen].filter;
+        if (buffer_append(signatures, &filter, sizeof filter)) return NO_MEMORY;
+        candidates[chosen] = candidates[--count];
+        losses[chosen] = losses[count];
+        if (copies) add_overlaps(ranking->router, ranking->point, filter, candidates, count, losses);
+        chosen = 0;
+        for (size_t i = 1; i < count; i++) chosen = losses[i] < losses[chosen] ? i : chosen;
     }
     return OK;
 }
@@ -108,7 +72,12 @@ Status route_vectors(const Filters *filters, const float *unit_vectors, size_t c
     Status status = router_open(&router, filters, VECTOR_BATCH);
     for (size_t row = 0; row < count && !status; row++) {
         router_row(&router, unit_vectors, row, count);
-        status = route_point(&router, row % VECTOR_BATCH, bounds, signatures, best + row);
+        Ranking ranking;
+        ranking_start(&ranking, &router, row % VECTOR_BATCH, false);
+        best[row] = 0;
+        status = filters->spread && bounds.max_passes > 1
+                     ? take_spread(&ranking, bounds.max_passes, signatures, best + row)
+                     : take_best(&ranking, bounds, signatures, best + row);
         ends[row] = (int64_t)(signatures->size / sizeof(uint32_t));
     }
     router_close(&router);

@@ -1,42 +1,11 @@
-/* From vectors to filters, best first, and from signatures to buckets. */
+/* From vectors to signatures, and from signatures to buckets. */
 #ifndef STREAMLSF_ROUTING_H
 #define STREAMLSF_ROUTING_H
 
-#include "kernels.h"
+#include "filters/ranking.h"
 
 /* Packs rows of `width` values from 0 to 15 into tiles. `count` is a multiple of LANES. */
 void pack_tiles(const uint8_t *codes, size_t count, size_t width, uint8_t *tiles);
-
-/* Working memory for one batch of vectors. */
-typedef struct {
-    const Filters *filters;
-    PreparedVector points[VECTOR_BATCH];
-    float *scores, *maxima, *scratch;
-    uint8_t *tables;
-    void *memory;
-} Router;
-
-Status router_open(Router *, const Filters *, size_t batch);
-void router_close(Router *);
-/* The scores of row `row` of `count` unit vectors, which must be asked for in order: they are computed a
-   batch at a time. The row's point is points[row % VECTOR_BATCH]. */
-const float *router_row(Router *, const float *unit_vectors, size_t row, size_t count);
-
-/* Yields filters best first from a tree of maxima, without sorting those that nobody asks for. */
-enum { MAX_LEVELS = 8 };
-typedef struct {
-    float *levels[MAX_LEVELS];
-    size_t groups[MAX_LEVELS], top, top_size, left;
-} Ranking;
-
-typedef struct {
-    uint32_t filter;
-    float score;
-} Ranked;
-
-/* Uses up the scores of the router's `point`. */
-void ranking_start(Ranking *, Router *, size_t point);
-bool ranking_next(Ranking *, Ranked *);
 
 typedef struct {
     float threshold;

@@ -6,7 +6,7 @@
 #include "metadata/sign_codes.h"
 #include "search/search.h"
 
-enum { CODE_BATCH = 64, PROMISING_PER_HIT = 2 };
+enum { CODE_BATCH = 256, PROMISING_PER_HIT = 2 };
 
 typedef struct {
     Search *search;
@@ -72,10 +72,13 @@ static size_t find_codes(ListedScan *scan, const SegmentPlan *plan, const uint16
             return i + 1;
         }
         codes[i] = run.data + offset - run_start;
-        __builtin_prefetch(codes[i]);
-        __builtin_prefetch(codes[i] + size - 1);
     }
     return count;
+}
+
+/* Real loads in a tight loop: a CPU waits for many of those side by side, where it drops prefetches. */
+static void load_together(const volatile uint8_t *const *codes, size_t count, size_t size) {
+    for (size_t i = 0; i < count; i++) (void)codes[i][0], (void)codes[i][size - 1];
 }
 
 static Status bound_matches(ListedScan *scan, const SegmentPlan *plan) {
@@ -88,6 +91,7 @@ static Status bound_matches(ListedScan *scan, const SegmentPlan *plan) {
         const uint8_t *codes[CODE_BATCH];
         batch =
             find_codes(scan, plan, rows + done, count - done < CODE_BATCH ? count - done : CODE_BATCH, codes);
+        load_together((const volatile uint8_t *const *)codes, batch, sign_code_bytes(scan->width));
         ops->bound_signs(codes, batch, &scan->query, scan->width, bounds + done);
     }
     for (size_t i = 0; i < count; i++) {

@@ -66,7 +66,8 @@ static Status score_row(Search *search, const Row *row, Best *best) {
 
 static void fetch_block_header(const Search *search, uint64_t row_id) {
     const uint8_t *block = cached_pointer(&search->contents->blocks, row_id >> search->contents->block_shift);
-    if (block) cpu_prefetch(block, 192);
+    size_t rows = (size_t)3 << search->contents->block_shift >> 1; /* about */
+    if (block) cpu_prefetch(block, BLOCK_HEADER + 12 * (rows < 48 ? rows : 48));
 }
 
 Status score_rows(Search *search, const uint64_t *row_ids, size_t count, Best *best) {
@@ -90,43 +91,30 @@ static size_t sort_candidates(Search *search, Candidate *candidates) {
     return count;
 }
 
-/* From `stop` on, the rest of the k best and a few that may be needed too. Moves `stop` past them. */
-static Status prefetch_rows(Search *search, const Candidate *candidates, size_t count, size_t *stop) {
-    uint64_t row_ids[4 * RERANK_BATCH];
-    size_t wanted = (*stop < search->request->k ? search->request->k - *stop : 0), listed = 0;
-    wanted = wanted < 3 * RERANK_BATCH ? wanted + RERANK_BATCH / 2 : 4 * RERANK_BATCH;
-    for (; *stop < count && listed < wanted; ++*stop)
-        if (may_matter(search, candidates + *stop)) row_ids[listed++] = candidates[*stop].row_id;
-    return listed ? search->source->prefetch(search->source->context, TABLE_BLOCKS, row_ids, listed) : OK;
-}
-
 Status rerank(Search *search) {
     const Request *request = search->request;
     Candidate *candidates = search->shortlist.candidates.data;
-    size_t count = sort_candidates(search, candidates), located = 0, repeats = 0, prefetched = 0;
+    size_t count = sort_candidates(search, candidates), repeats = 0;
     Best best = {.k = request->k};
-    Row rows[RERANK_BATCH];
     Status status = OK;
     set_kth_score(search, request->floor);
-    for (size_t i = 0; i < count && i < 2 * RERANK_BATCH; i++)
-        fetch_block_header(search, candidates[i].row_id);
-    for (size_t i = 0; i < count && !status; i++) {
-        /* Equal codes mean equal vectors, of which k are enough. */
-        bool repeat = i && candidates[i].estimate == candidates[i - 1].estimate &&
-                      candidates[i].mul == candidates[i - 1].mul;
-        repeats = repeat ? repeats + 1 : 0;
-        if (repeats < request->k && may_matter(search, candidates + i)) {
-            if (search->source->prefetch && i >= prefetched) {
-                prefetched = i;
-                status = prefetch_rows(search, candidates, count, &prefetched);
-            }
-            if (!status) status = locate(search, candidates[i].row_id, rows + located++);
+    for (size_t i = 0; i < count && i < RERANK_BATCH; i++) fetch_block_header(search, candidates[i].row_id);
+    for (size_t at = 0; at < count && !status;) {
+        /* The first k are needed anyway. A few more at a time are worth it too, as their vectors are on their
+           way together, and more so from disk. */
+        size_t more = search->source->prefetch ? RERANK_BATCH / 4 : RERANK_BATCH / 8, listed = 0;
+        size_t wanted = at < request->k ? request->k - at + (search->source->prefetch ? more : 0) : more;
+        uint64_t row_ids[RERANK_BATCH];
+        for (; at < count && listed < wanted && listed < RERANK_BATCH; at++) {
+            /* Equal codes mean equal vectors, of which k are enough. */
+            bool repeat = at && candidates[at].estimate == candidates[at - 1].estimate &&
+                          candidates[at].mul == candidates[at - 1].mul;
+            repeats = repeat ? repeats + 1 : 0;
+            if (repeats < request->k && may_matter(search, candidates + at))
+                row_ids[listed++] = candidates[at].row_id;
         }
-        /* The first k are needed anyway, so their vectors can be on their way together. */
-        if (located < RERANK_BATCH && i + 1 < request->k && i + 1 < count) continue;
-        for (size_t j = 0; j < located && !status; j++) status = score_row(search, rows + j, &best);
-        if (located) set_kth_score(search, best_kth(&best, request->floor));
-        located = 0;
+        status = score_rows(search, row_ids, listed, &best);
+        set_kth_score(search, best_kth(&best, request->floor));
     }
     free(best.heap.data);
     keep_best_matches(&search->matches, request->k);

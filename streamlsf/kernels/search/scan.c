@@ -31,19 +31,19 @@ static Status consider(Search *search, Survivor entry) {
     int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) -
                   15 * query->byte_sum;
     float mul = load_f32(entry.fine + FINE_MUL);
-    float estimate = query->along_mean + load_bf16(entry.alpha) * search->anchor +
+    float estimate = query->along_mean + load_bf16(entry.alpha) * entry.anchor +
                      load_f32(entry.fine + FINE_ADD) + mul * (float)dot * query->step / 2;
     if (!(estimate + mul * search->fine_error_bound >= search->cutoff)) return OK;
 
     uint64_t row_id = load_u64(entry.fine);
     Visit *first;
-    if (shortlist_visit(&search->shortlist, row_id, search->steps, &first)) return NO_MEMORY;
+    if (shortlist_visit(&search->shortlist, row_id, entry.step, &first)) return NO_MEMORY;
     if (!first || !is_visible(search, row_id)) return search->segments.status;
     if (shortlist_add(&search->shortlist, first, estimate, mul)) return NO_MEMORY;
     if (estimate > search->kth_score) {
         size_t *find = buffer_extend(&search->finds, sizeof *find);
         if (!find) return NO_MEMORY;
-        *find = search->steps + 1;
+        *find = entry.step + 1;
         /* A search for the first hit must not let an unconfirmed estimate hide it. */
         float kth =
             search->request->first ? search->kth_score : best_kth(&search->shortlist.best, search->kth_score);
@@ -56,7 +56,7 @@ static Status consider(Search *search, Survivor entry) {
 static Status enqueue(Search *search, EntryParts entry) {
     Survivor *slot = buffer_extend(&search->survivors, sizeof *slot);
     if (!slot) return NO_MEMORY;
-    *slot = (Survivor){entry.alpha, entry.fine};
+    *slot = (Survivor){entry.alpha, entry.fine, search->anchor, (uint32_t)search->steps};
     cpu_prefetch(entry.fine, fine_bytes(search->filters->width));
     return OK;
 }
@@ -71,6 +71,8 @@ static Status consider_first(Search *search, size_t bytes) {
     memmove(queue->data, (uint8_t *)queue->data + bytes, queue->size);
     return status;
 }
+
+Status consider_waiting(Search *search) { return consider_first(search, search->survivors.size); }
 
 static Page view(Span bytes, size_t width) {
     return page_view(bytes.data, page_entries(bytes.size, width), width);
@@ -125,8 +127,10 @@ static Status find_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
 }
 
 static Sorted logged_in(const LogRun *run, uint64_t name) {
-    size_t at = lower_bound(run->buckets, name);
-    if (at == run->buckets.count || run->buckets.values[at] != name) return (Sorted){0};
+    bool is_dense =
+        name < run->buckets.count && run->buckets.values[run->buckets.count - 1] == run->buckets.count - 1;
+    size_t at = is_dense ? name : lower_bound(run->buckets, name);
+    if (!is_dense && (at == run->buckets.count || run->buckets.values[at] != name)) return (Sorted){0};
     uint64_t start = at ? run->ends.values[at - 1] : 0, end = run->ends.values[at];
     /* Checked here, as borrow_ends would go through all the ends again after every commit. */
     if (start > end || end > run->positions.count) return (Sorted){0};
@@ -185,9 +189,27 @@ Status prefetch_bucket(Search *search, uint64_t name) {
     return status || !count ? status : source->prefetch(source->context, TABLE_CHUNKS, chunks, count);
 }
 
+void approach_bucket(const Search *search, uint64_t name, size_t stage) {
+    const BucketTable *cached = search->source->cached;
+    const LogRun *longest = search->contents->log_runs ? search->contents->log : NULL;
+    if (stage == 0) {
+        __builtin_prefetch(cached->slots + first_slot(cached, name));
+        if (longest && name < longest->ends.count) __builtin_prefetch(longest->ends.values + name);
+        return;
+    }
+    const Spans *pages = find_bucket(cached, name);
+    if (stage == 1) {
+        __builtin_prefetch(pages);
+        if (longest) __builtin_prefetch(logged_in(longest, name).values);
+        return;
+    }
+    /* Just a line of each page, for the walk of the page tables: that takes longer than loading the rest. */
+    for (size_t i = 0; pages && i < pages->count && i < 4; i++) __builtin_prefetch(pages->spans[i].data);
+}
+
 Status scan_bucket(Search *search, uint64_t name) {
-    const Spans *pages;
-    Status status = search->source->bucket(search->source->context, name, &pages);
+    const Spans *pages = find_bucket(search->source->cached, name);
+    Status status = pages ? OK : search->source->bucket(search->source->context, name, &pages);
     if (status) return status;
     size_t width = search->filters->width;
     search->buckets++;
@@ -200,5 +222,5 @@ Status scan_bucket(Search *search, uint64_t name) {
         status = scan_page(search, &page, coarse_part(&next));
     }
     search->fetched = next.alphas;
-    return status ? status : consider_first(search, search->survivors.size);
+    return status;
 }

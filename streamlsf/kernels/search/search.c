@@ -6,6 +6,8 @@
 
 #include "search/stop_score.h"
 
+enum { PROMPT_STEPS = 2 };
+
 static bool is_done(const Search *search) { return search->request->first && search->matches.size; }
 
 /* <q − mean, row>: a filter's score less what does not depend on the row's codes. */
@@ -31,6 +33,9 @@ static Status probe_newest(Search *search) {
         uint64_t name = bucket_name(subset, others + 1, search->filters->m);
         if (others) status = prefetch_bucket(search, name); /* a lone filter's was, a step ago */
         if (!status) status = scan_bucket(search, name);
+        /* The first buckets change the hits the most, and with them what the next ones have to beat. */
+        if (!status && (search->request->first || search->steps < PROMPT_STEPS))
+            status = consider_waiting(search);
         if (!status && search->request->first && search->shortlist.candidates.size) status = rerank(search);
     }
     return status;
@@ -67,11 +72,11 @@ static bool finds_have_stopped(const Search *search) {
            request->rule.patience * (float)((size_t *)search->finds.data)[finds - 1 - late];
 }
 
-static bool selects_too_many(const Search *search, const float *scores) {
+static bool selects_too_many(const Search *search, const Ranking *ranking) {
     const Rule *rule = &search->request->rule;
-    size_t eta = search->contents->eta, passed = 0;
+    size_t eta = search->contents->eta;
     if (rule->kind != BY_THRESHOLD || eta == 1) return false;
-    for (size_t i = 0; i < search->filters->m; i++) passed += scores[i] >= rule->level;
+    size_t passed = ops->count_reaching(ranking->levels[0], ranking->scored, rule->level);
     double subsets = 1;
     for (size_t i = 0; i < eta; i++) subsets *= ((double)passed - (double)i) / (double)(i + 1);
     return subsets > (double)rule->max_buckets;
@@ -95,6 +100,48 @@ static bool should_stop(Search *search, SuccessProbability *success, Ranked next
                                rule->level);
 }
 
+/* The filters that come next. Their buckets are on their way from memory, the nearest the furthest along. */
+enum { AHEAD = PIPELINE_STAGES + 2 };
+typedef struct {
+    Ranked filters[AHEAD];
+    size_t count;
+} Queue;
+
+static void refill(const Search *search, Ranking *ranking, Queue *queue) {
+    size_t known = queue->count;
+    while (queue->count < AHEAD && ranking_next(ranking, queue->filters + queue->count)) queue->count++;
+    for (size_t stage = 0; stage < PIPELINE_STAGES && search->contents->eta == 1; stage++)
+        for (size_t i = known ? AHEAD - 1 - stage : 0; i < AHEAD - stage && i < queue->count; i++)
+            approach_bucket(search, queue->filters[i].filter, stage);
+}
+
+static Status probe_until_stopped(Search *search, Ranking *ranking, SuccessProbability *success) {
+    const Rule *rule = &search->request->rule;
+    bool single = search->contents->eta == 1;
+    Queue queue = {.count = 0};
+    Status status = OK;
+    for (; !status && !is_done(search); search->steps++) {
+        refill(search, ranking, &queue);
+        if (search->buckets > rule->max_buckets || search->entries > rule->max_entries) break;
+        if ((search->exhausted = !queue.count)) break;
+        Ranked next = queue.filters[0];
+        memmove(queue.filters, queue.filters + 1, --queue.count * sizeof next);
+        bool stops = should_stop(search, success, next);
+        if (stops && search->survivors.size) { /* they have not had their say */
+            if ((status = consider_waiting(search))) break;
+            stops = should_stop(search, success, next);
+        }
+        if ((search->satisfied = stops)) break;
+        bool known = single && queue.count;
+        search->upcoming = known ? find_bucket(search->source->cached, queue.filters[0].filter) : NULL;
+        status = buffer_append(&search->probed, &next, sizeof next);
+        if (!status && !search->steps && single) status = prefetch_bucket(search, next.filter);
+        if (!status && known) status = prefetch_bucket(search, queue.filters[0].filter);
+        if (!status) status = probe_newest(search);
+    }
+    return status;
+}
+
 Status search_run(Search *search, Router *router, size_t point) {
     const Request *request = search->request;
     Ranking ranking;
@@ -104,32 +151,14 @@ Status search_run(Search *search, Router *router, size_t point) {
     ops->build_tables(search->query, search->filters->width, router->tables, &search->coarse,
                       router->scratch);
     set_kth_score(search, request->floor);
-    ranking_start(&ranking, router, point);
-    if (selects_too_many(search, ranking.levels[0])) return OK;
+    ranking_start(&ranking, router, point, request->rule.kind == BY_THRESHOLD);
+    if (selects_too_many(search, &ranking)) return OK;
     if (request->rule.kind == BY_PROBABILITY)
         probability_start(&success, search->filters->m, search->contents->eta, request->rule.bounds);
 
-    Ranked following;
-    bool more = ranking_next(&ranking, &following);
-    for (; !is_done(search); search->steps++) {
-        if (search->buckets > request->rule.max_buckets || search->entries > request->rule.max_entries)
-            return OK;
-        if ((search->exhausted = !more)) break;
-        Ranked next = following;
-        if ((search->satisfied = should_stop(search, &success, next))) break;
-        Ranked *slot = buffer_extend(&search->probed, sizeof *slot);
-        if (!slot) return NO_MEMORY;
-        *slot = next;
-        more = ranking_next(&ranking, &following);
-        bool known = more && search->contents->eta == 1;
-        search->upcoming =
-            known ? search->source->cached_bucket(search->source->context, following.filter) : NULL;
-        Status status = OK;
-        if (!search->steps && search->contents->eta == 1) status = prefetch_bucket(search, next.filter);
-        if (!status && known) status = prefetch_bucket(search, following.filter);
-        if (!status) status = probe_newest(search);
-        if (status) return status;
-    }
+    Status status = probe_until_stopped(search, &ranking, &success);
+    if (!status) status = consider_waiting(search);
+    if (status || !(search->satisfied || search->exhausted || is_done(search))) return status;
     search->satisfied |= is_done(search);
     return request->first ? OK : rerank(search);
 }

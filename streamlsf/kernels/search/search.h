@@ -3,6 +3,7 @@
 #define STREAMLSF_SEARCH_H
 
 #include "conditions/selection.h"
+#include "search/bucket_table.h"
 #include "search/matches.h"
 #include "storage/blocks.h"
 #include "search/success_probability.h"
@@ -10,13 +11,7 @@
 #include "search/pointer_cache.h"
 #include "search/shortlist.h"
 
-/* A bucket's checked pages. */
-typedef struct {
-    size_t count;
-    Span spans[];
-} Spans;
-
-/* Positions in the log, grouped by bucket. */
+/* Positions in the log, grouped by bucket. A long run lists every bucket, so that none needs a search. */
 typedef struct {
     Sorted buckets, ends, positions;
 } LogRun;
@@ -39,8 +34,8 @@ typedef enum { TABLE_BUCKETS, TABLE_CHUNKS, TABLE_BLOCKS } Table;
 
 typedef struct {
     void *context;
+    const BucketTable *cached; /* the buckets that need no fetching */
     Status (*bucket)(void *, uint64_t name, const Spans **);
-    const Spans *(*cached_bucket)(void *, uint64_t name); /* the bucket, if it needs no fetching */
     Status (*chunk)(void *, uint64_t number, Span *);
     Status (*block)(void *, uint64_t row_id, Span *);
     /* Says what will be asked for soon. NULL while it is likely to be in memory. */
@@ -73,6 +68,8 @@ typedef struct {
 
 typedef struct {
     const uint8_t *alpha, *fine;
+    float anchor;  /* of its bucket */
+    uint32_t step; /* that met it */
 } Survivor;
 
 typedef struct {
@@ -105,10 +102,16 @@ void search_free(Search *);
 
 void set_kth_score(Search *, float kth_score);
 Status prefetch_bucket(Search *, uint64_t name);
+/* Leaves its last survivors waiting for their fine parts, until the next bucket or `consider_waiting`. */
 Status scan_bucket(Search *, uint64_t name);
+Status consider_waiting(Search *);
+/* Starts to load what a bucket needs, in `stage` from 0 to PIPELINE_STAGES − 1. Each uses the last one's
+ * loads. */
+enum { PIPELINE_STAGES = 3 };
+void approach_bucket(const Search *, uint64_t name, size_t stage);
 Status rerank(Search *);
 /* Adds those of up to RERANK_BATCH rows that reach the floor to the matches, and to `best`. */
-enum { RERANK_BATCH = 16 };
+enum { RERANK_BATCH = 32 };
 Status score_rows(Search *, const uint64_t *row_ids, size_t count, Best *best);
 
 #endif

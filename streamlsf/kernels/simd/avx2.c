@@ -6,9 +6,9 @@
 #include <math.h>
 
 #if defined(__clang__)
-#pragma clang attribute push(__attribute__((target("avx2,f16c,sse4.2"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,f16c,sse4.2,pclmul"))), apply_to = function)
 #else
-#pragma GCC target("avx2,f16c,sse4.2")
+#pragma GCC target("avx2,f16c,sse4.2,pclmul")
 #endif
 
 #define REGISTER_BYTES 32
@@ -43,23 +43,9 @@ INLINE void dot_tile(const uint8_t *tile, const PreparedVector *points, size_t c
     for (size_t p = 0; p < count; p++) memcpy(dots[p] + row, totals[p], sizeof totals[p]);
 }
 
-INLINE void score_points(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
-    int32_t dots[VECTOR_BATCH][PADDING];
-    for (size_t first = 0; first < filters->padded_m; first += PADDING) {
-        for (size_t row = 0; row < PADDING; row += LANES)
-            dot_tile(filters->tiles + (first + row) * filters->width / 2, points, count, filters->width, dots,
-                     row);
-        for (size_t p = 0; p < count; p++)
-            finish_scores(filters, points + p, first, dots[p], scores + p * filters->padded_m + first);
-    }
-}
-
-static void score(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
-    if (count == VECTOR_BATCH)
-        score_points(filters, points, VECTOR_BATCH, scores);
-    else
-        for (size_t p = 0; p < count; p++)
-            score_points(filters, points + p, 1, scores + p * filters->padded_m);
+INLINE void dot_tiles(const uint8_t *const *tiles, const PreparedVector *points, size_t count, size_t width,
+                      int32_t dots[][PADDING]) {
+    for (size_t t = 0; t < TILE_BATCH; t++) dot_tile(tiles[t], points, count, width, dots, t * LANES);
 }
 
 INLINE __m256i look_up(const uint8_t *signs, const CoarseScan *coarse, size_t at) {

@@ -6,19 +6,17 @@
 #include <math.h>
 
 #if defined(__clang__)
-#pragma clang attribute push(                                                             \
-    __attribute__((target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2"))), \
+#pragma clang attribute push(                                                                    \
+    __attribute__((target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2,pclmul"))), \
     apply_to = function)
 #else
-#pragma GCC target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2")
+#pragma GCC target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2,pclmul")
 #endif
 
 #define REGISTER_BYTES 64
 #include "simd/loops.h"
 #include "simd/sign_loops.h"
 #include "simd/x86.h"
-
-enum { TILES = PADDING / LANES };
 
 INLINE __m512i low_nibbles(__m512i bytes) { return _mm512_and_si512(bytes, _mm512_set1_epi8(15)); }
 INLINE __m512i high_nibbles(__m512i bytes) { return low_nibbles(_mm512_srli_epi16(bytes, 4)); }
@@ -31,45 +29,34 @@ INLINE __m512i add_products(__m512i sums, __m512i rows, const int8_t *query) {
     return sums;
 }
 
-INLINE void score_points(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
-    size_t width = filters->width;
-    for (size_t first = 0; first < filters->padded_m; first += PADDING) {
-        const uint8_t *tiles = filters->tiles + first * width / 2;
-        __m512i sums[VECTOR_BATCH][TILES];
-        for (size_t p = 0; p < VECTOR_BATCH; p++)
-            for (size_t t = 0; t < TILES; t++) sums[p][t] = _mm512_setzero_si512();
-        /* A lone point borrows the next one's registers, so that its additions do not wait in line. */
-        size_t spare = count == 1;
-        for (size_t i = 0; i < width; i += 8) {
-            __m512i bytes[TILES];
-            for (size_t t = 0; t < TILES; t++) bytes[t] = _mm512_loadu_si512(tiles + 8 * (t * width + i));
+INLINE void dot_tiles(const uint8_t *const *tiles, const PreparedVector *points, size_t count, size_t width,
+                      int32_t dots[][PADDING]) {
+    __m512i sums[VECTOR_BATCH][TILE_BATCH];
+    for (size_t p = 0; p < VECTOR_BATCH; p++)
+        for (size_t t = 0; t < TILE_BATCH; t++) sums[p][t] = _mm512_setzero_si512();
+    /* A lone point borrows the next one's registers for the high nibbles, which then need no shift. */
+    size_t spare = count == 1;
+    for (size_t i = 0; i < width; i += 8) {
+        __m512i bytes[TILE_BATCH];
+        for (size_t t = 0; t < TILE_BATCH; t++) bytes[t] = _mm512_loadu_si512(tiles[t] + 8 * i);
 #pragma GCC unroll 4
-            for (size_t p = 0; p < count; p++)
-                for (size_t t = 0; t < TILES; t++)
-                    sums[p][t] = add_products(sums[p][t], low_nibbles(bytes[t]), points[p].bytes + i);
-#pragma GCC unroll 4
-            for (size_t p = 0; p < count; p++)
-                for (size_t t = 0; t < TILES; t++)
-                    sums[p + spare][t] =
-                        add_products(sums[p + spare][t], high_nibbles(bytes[t]), points[p].bytes + i + 4);
-        }
-#pragma GCC unroll 4
-        for (size_t p = 0; p < count; p++) {
-            int32_t dots[PADDING];
-            for (size_t t = 0; t < TILES; t++)
-                _mm512_storeu_si512(dots + t * LANES,
-                                    spare ? _mm512_add_epi32(sums[0][t], sums[1][t]) : sums[p][t]);
-            finish_scores(filters, points + p, first, dots, scores + p * filters->padded_m + first);
-        }
-    }
-}
-
-static void score(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
-    if (count == VECTOR_BATCH)
-        score_points(filters, points, VECTOR_BATCH, scores);
-    else
         for (size_t p = 0; p < count; p++)
-            score_points(filters, points + p, 1, scores + p * filters->padded_m);
+            for (size_t t = 0; t < TILE_BATCH; t++)
+                sums[p][t] = add_products(sums[p][t], low_nibbles(bytes[t]), points[p].bytes + i);
+#pragma GCC unroll 4
+        for (size_t p = 0; p < count; p++)
+            for (size_t t = 0; t < TILE_BATCH; t++) {
+                __m512i high =
+                    spare ? _mm512_xor_si512(bytes[t], low_nibbles(bytes[t])) : high_nibbles(bytes[t]);
+                sums[p + spare][t] = add_products(sums[p + spare][t], high, points[p].bytes + i + 4);
+            }
+    }
+#pragma GCC unroll 4
+    for (size_t p = 0; p < count; p++)
+        for (size_t t = 0; t < TILE_BATCH; t++)
+            _mm512_storeu_si512(
+                dots[p] + t * LANES,
+                spare ? _mm512_add_epi32(sums[0][t], _mm512_srai_epi32(sums[1][t], 4)) : sums[p][t]);
 }
 
 INLINE __m512i look_up(const uint8_t *signs, const CoarseScan *coarse, size_t at) {

@@ -88,13 +88,9 @@ static float largest_magnitude(const float *values, size_t width) {
     return load_f32((const uint8_t *)&largest);
 }
 
-static void prepare(const Filters *filters, const float *unit, PreparedVector *point, float *scratch) {
-    size_t width = filters->width;
-    float *restrict centred = point->centred;
+INLINE void round_to_bytes(PreparedVector *point, size_t width) {
+    const float *restrict centred = point->centred;
     int8_t *restrict bytes = point->bytes;
-    rotate(filters, unit, centred, scratch);
-    point->along_mean = dot(centred, filters->mean, width);
-    subtract(centred, 1, filters->mean, centred, width);
     point->norm = sqrtf(dot(centred, centred, width));
     point->step = clamp(largest_magnitude(centred, width), 1e-20f, 1e20f) / 127;
     float inverse = 1 / point->step;
@@ -107,24 +103,91 @@ static void prepare(const Filters *filters, const float *unit, PreparedVector *p
     point->byte_sum = sum;
 }
 
-/* Turns the integer dot products of PADDING filters into scores. */
-INLINE void finish_scores(const Filters *filters, const PreparedVector *point, size_t first,
+static void prepare(const Filters *filters, const float *unit, PreparedVector *point, float *scratch) {
+    rotate(filters, unit, point->centred, scratch);
+    point->along_mean = dot(point->centred, filters->mean, filters->width);
+    subtract(point->centred, 1, filters->mean, point->centred, filters->width);
+    round_to_bytes(point, filters->width);
+}
+
+/* Turns the integer dot products of `count` filters into scores. */
+INLINE void finish_scores(const Filters *filters, const PreparedVector *point, size_t first, size_t count,
                           const int32_t *restrict dots, float *restrict scores) {
     const float *scale = filters->scale + first, *bias = filters->bias + first;
     float half_step = point->step / 2, lifted = filters->score_gain * point->along_mean;
     int32_t offset = 15 * point->byte_sum;
-    for (size_t i = 0; i < PADDING; i++)
-        scores[i] = (float)(2 * dots[i] - offset) * half_step * scale[i] + bias[i] + lifted;
+    for (size_t i = 0; i < count; i++) {
+        float value = (float)(2 * dots[i] - offset) * half_step * scale[i] + bias[i] + lifted;
+        scores[i] = value > -0x1p100f ? value : -0x1p100f; /* a ranking relies on there being no NaN or −∞ */
+    }
 }
 
-/* Group g is values[g], values[g + groups], ..., 16 in all. */
-static void maxima(const float *restrict values, size_t groups, float *restrict out) {
-    memcpy(out, values, groups * sizeof(float));
-    for (size_t member = 1; member < LANES; member++)
-        for (size_t g = 0; g < groups; g++) {
-            float value = values[member * groups + g];
-            out[g] = value > out[g] ? value : out[g];
+/* Each instruction set's own: the integer dot products of `count` points with TILE_BATCH tiles. */
+INLINE void dot_tiles(const uint8_t *const *tiles, const PreparedVector *points, size_t count, size_t width,
+                      int32_t dots[][PADDING]);
+
+INLINE void score_points(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
+    for (size_t first = 0; first < filters->padded_m; first += PADDING) {
+        const uint8_t *tiles[TILE_BATCH];
+        int32_t dots[VECTOR_BATCH][PADDING];
+        for (size_t t = 0; t < TILE_BATCH; t++)
+            tiles[t] = filters->tiles + (first + t * LANES) * filters->width / 2;
+        dot_tiles(tiles, points, count, filters->width, dots);
+        for (size_t p = 0; p < count; p++)
+            finish_scores(filters, points + p, first, PADDING, dots[p],
+                          scores + p * filters->padded_m + first);
+    }
+}
+
+static void score(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
+    if (count == VECTOR_BATCH)
+        score_points(filters, points, VECTOR_BATCH, scores);
+    else
+        for (size_t p = 0; p < count; p++)
+            score_points(filters, points + p, 1, scores + p * filters->padded_m);
+}
+
+static void score_tiles(const Filters *filters, const PreparedVector *point, const uint32_t *chosen,
+                        size_t count, float *scores) {
+    for (size_t at = 0; at < count; at += TILE_BATCH) {
+        const uint8_t *tiles[TILE_BATCH];
+        size_t firsts[TILE_BATCH];
+        int32_t dots[1][PADDING];
+        for (size_t t = 0; t < TILE_BATCH; t++) {
+            firsts[t] = (size_t)chosen[at + t < count ? at + t : at] * LANES;
+            tiles[t] = filters->tiles + firsts[t] * filters->width / 2;
+            __builtin_prefetch(filters->scale + firsts[t]);
+            __builtin_prefetch(filters->bias + firsts[t]);
         }
+        dot_tiles(tiles, point, 1, filters->width, dots);
+        for (size_t t = 0; t < TILE_BATCH; t++)
+            finish_scores(filters, point, firsts[t], LANES, dots[0] + t * LANES, scores + (at + t) * LANES);
+    }
+}
+
+static size_t count_reaching(const float *values, size_t count, float least) {
+    uint32_t reaching = 0;
+    for (size_t i = 0; i < count; i++) reaching += values[i] >= least;
+    return reaching;
+}
+
+/* Each instruction set's own, for LANES values. `lane_of` gives the first that is equal, or else 0. */
+INLINE float largest_lane(const float *values);
+INLINE size_t lane_of(const float *values, float value);
+
+static void maxima(const float *restrict values, size_t groups, float *restrict out) {
+    for (size_t g = 0; g < groups; g++) out[g] = largest_lane(values + g * LANES);
+}
+
+static size_t take_largest(float *const *levels, size_t top, float *value) {
+    size_t place = 0;
+    *value = largest_lane(levels[top]);
+    for (size_t level = top + 1; level--;)
+        place = place * LANES + lane_of(levels[level] + place * LANES, *value);
+    levels[0][place] = -INFINITY;
+    for (size_t level = 0, group = place / LANES; level < top; level++, group /= LANES)
+        levels[level + 1][group] = largest_lane(levels[level] + group * LANES);
+    return place;
 }
 
 static void add_row(const Filters *filters, uint32_t row, float *restrict anchor, uint8_t *restrict levels) {
@@ -136,6 +199,17 @@ static void add_row(const Filters *filters, uint32_t row, float *restrict anchor
     }
     float scale = filters->scale[row];
     for (size_t i = 0; i < width; i++) anchor[i] += scale * ((float)levels[i] - 7.5f);
+}
+
+static void residual(const Filters *filters, const PreparedVector *point, uint32_t filter,
+                     PreparedVector *rest, float *scratch) {
+    size_t width = filters->width;
+    memset(scratch, 0, width * sizeof(float));
+    add_row(filters, filter, scratch, (uint8_t *)(scratch + width));
+    subtract(point->centred, 1 / filters->score_gain, scratch, rest->centred, width);
+    round_to_bytes(rest, width);
+    /* So that score − bias is −score_gain times the product of that filter's residual with this one. */
+    rest->along_mean = -dot(point->centred, rest->centred, width);
 }
 
 INLINE float ratio(float above, float below) { return below > 1e-30f ? above / below : 0; }
@@ -289,6 +363,10 @@ static void widen(const uint8_t *restrict halves, size_t dim, float *restrict un
      .scan_signs = scan_signs,         \
      .fine_dot = fine_dot,             \
      .cosine = cosine,                 \
+     .score_tiles = score_tiles,       \
+     .residual = residual,             \
+     .count_reaching = count_reaching, \
+     .take_largest = take_largest,     \
      .widen = widen,                   \
      .panel_products = panel_products, \
      .encode_signs = encode_signs,     \

@@ -7,30 +7,27 @@
 #include "simd/loops.h"
 #include "simd/sign_loops.h"
 
-static void score(const Filters *filters, const PreparedVector *points, size_t count, float *scores) {
-    size_t width = filters->width;
-    for (size_t first = 0; first < filters->padded_m; first += PADDING)
-        for (size_t p = 0; p < count; p++) {
-            int32_t dots[PADDING] = {0};
-            for (size_t i = 0; i < width; i += 16) {
-                /* The query's bytes, repeated as the tile's rows are, so that the sums vectorise. */
-                int8_t query[4][64];
-                for (size_t part = 0; part < 4; part++)
-                    for (size_t row = 0; row < LANES; row++)
-                        memcpy(query[part] + 4 * row, points[p].bytes + i + 4 * part, 4);
-                for (size_t tile = 0; tile < PADDING; tile += LANES) {
-                    const uint8_t *rows = filters->tiles + (first + tile) * width / 2 + 8 * i;
-                    int16_t sums[64];
-                    for (size_t b = 0; b < 64; b++)
-                        sums[b] =
-                            (int16_t)((rows[b] & 15) * query[0][b] + (rows[b] >> 4) * query[1][b] +
-                                      (rows[64 + b] & 15) * query[2][b] + (rows[64 + b] >> 4) * query[3][b]);
-                    for (size_t row = 0; row < LANES; row++)
-                        dots[tile + row] +=
-                            sums[4 * row] + sums[4 * row + 1] + sums[4 * row + 2] + sums[4 * row + 3];
-                }
+INLINE void dot_tiles(const uint8_t *const *tiles, const PreparedVector *points, size_t count, size_t width,
+                      int32_t dots[][PADDING]) {
+    memset(dots, 0, count * sizeof *dots);
+    for (size_t p = 0; p < count; p++)
+        for (size_t i = 0; i < width; i += 16) {
+            /* The query's bytes, repeated as the tile's rows are, so that the sums vectorise. */
+            int8_t query[4][64];
+            for (size_t part = 0; part < 4; part++)
+                for (size_t row = 0; row < LANES; row++)
+                    memcpy(query[part] + 4 * row, points[p].bytes + i + 4 * part, 4);
+            for (size_t t = 0; t < TILE_BATCH; t++) {
+                const uint8_t *rows = tiles[t] + 8 * i;
+                int16_t sums[64];
+                for (size_t b = 0; b < 64; b++)
+                    sums[b] =
+                        (int16_t)((rows[b] & 15) * query[0][b] + (rows[b] >> 4) * query[1][b] +
+                                  (rows[64 + b] & 15) * query[2][b] + (rows[64 + b] >> 4) * query[3][b]);
+                for (size_t row = 0; row < LANES; row++)
+                    dots[p][t * LANES + row] +=
+                        sums[4 * row] + sums[4 * row + 1] + sums[4 * row + 2] + sums[4 * row + 3];
             }
-            finish_scores(filters, points + p, first, dots, scores + p * filters->padded_m + first);
         }
 }
 
@@ -76,6 +73,18 @@ static float cosine(const uint8_t *stored, bool half, const float *query, size_t
         for (size_t i = 0; half && i < count; i++) squares[i] += values[i] * values[i];
     }
     return finish_cosine(add_lanes(lanes), add_lanes(squares), half);
+}
+
+INLINE float largest_lane(const float *values) {
+    float largest = values[0];
+    for (size_t i = 1; i < LANES; i++) largest = values[i] > largest ? values[i] : largest;
+    return largest;
+}
+
+INLINE size_t lane_of(const float *values, float value) {
+    size_t lane = 0;
+    while (lane < LANES && values[lane] != value) lane++;
+    return lane % LANES;
 }
 
 static uint64_t reaching(const float *values, const float *least_scores) {

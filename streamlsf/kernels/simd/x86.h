@@ -1,7 +1,22 @@
 /* Loops that the AVX2 and AVX-512 files share. */
 
+/* The CRC after so many more zero bytes. `power` is x^(8·bytes − 33) modulo the polynomial. */
+INLINE uint64_t shift_crc(uint64_t crc, uint32_t power) {
+    __m128i product = _mm_clmulepi64_si128(_mm_cvtsi32_si128((int)crc), _mm_cvtsi32_si128((int)power), 0);
+    return _mm_crc32_u64(0, (uint64_t)_mm_cvtsi128_si64(product));
+}
+
 static uint32_t crc32c(uint32_t seed, const uint8_t *data, size_t size) {
     uint64_t crc = (uint32_t)~seed;
+    /* The instruction takes three cycles, so three parts go side by side. */
+    for (; size >= 192; data += 192, size -= 192) {
+        uint64_t parts[3] = {0};
+        for (size_t at = 0; at < 64; at += 8)
+            for (size_t part = 0; part < 3; part++)
+                parts[part] = _mm_crc32_u64(parts[part], load_u64(data + 64 * part + at));
+        crc = shift_crc(crc, 0xAB7AFF2A) ^ shift_crc(parts[0], 0x0D3B6092) ^ shift_crc(parts[1], 0x9E4ADDF8) ^
+              parts[2];
+    }
     for (; size >= 8; data += 8, size -= 8) crc = _mm_crc32_u64(crc, load_u64(data));
     for (; size; size--) crc = _mm_crc32_u8((uint32_t)crc, *data++);
     return ~(uint32_t)crc;
@@ -57,6 +72,22 @@ INLINE float cosine_of(const uint8_t *stored, bool half, const float *query, siz
 
 static float cosine(const uint8_t *stored, bool half, const float *query, size_t dim) {
     return half ? cosine_of(stored, true, query, dim) : cosine_of(stored, false, query, dim);
+}
+
+INLINE __m256 largest_of(const float *values) {
+    __m256 largest = _mm256_max_ps(_mm256_loadu_ps(values), _mm256_loadu_ps(values + 8));
+    largest = _mm256_max_ps(largest, _mm256_permute2f128_ps(largest, largest, 1));
+    largest = _mm256_max_ps(largest, _mm256_permute_ps(largest, 0x4E));
+    return _mm256_max_ps(largest, _mm256_permute_ps(largest, 0xB1));
+}
+
+INLINE float largest_lane(const float *values) { return largest_of(values)[0]; }
+
+INLINE size_t lane_of(const float *values, float value) {
+    __m256 wanted = _mm256_set1_ps(value);
+    int low = _mm256_movemask_ps(_mm256_cmp_ps(_mm256_loadu_ps(values), wanted, _CMP_EQ_OQ));
+    int high = _mm256_movemask_ps(_mm256_cmp_ps(_mm256_loadu_ps(values + 8), wanted, _CMP_EQ_OQ));
+    return (size_t)__builtin_ctz((unsigned)(low | high << 8 | 1 << LANES)) % LANES;
 }
 
 static uint64_t reaching(const float *values, const float *least_scores) {

@@ -7,7 +7,7 @@ import threading
 import time
 import weakref
 from pathlib import Path
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, TypeVar
 
 import lmdb
 
@@ -39,7 +39,7 @@ class Cache:
         self._parts: dict[type, object] = {}
 
     def of(self, kind: type[T]) -> T:
-        return cast(T, self._parts.get(kind) or self._parts.setdefault(kind, kind()))
+        return self._parts.get(kind) or self._parts.setdefault(kind, kind())  # type: ignore[return-value]
 
 
 class Session:

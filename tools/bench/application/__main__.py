@@ -7,6 +7,7 @@ a process of its own, at the quickest of its settings that reaches a recall of 0
 from __future__ import annotations
 
 import argparse
+import itertools
 import os
 import shutil
 from contextlib import ExitStack
@@ -17,7 +18,7 @@ from tools import common
 from tools.bench import cache, command, ours, processes
 from tools.bench.application import loading
 from tools.bench.application.stores import STORES
-from tools.bench.application.timing import OURS, K, Timing, close_store, open_store, time_condition
+from tools.bench.application.timing import OURS, K, Timing, close_store, open_store, time_condition, warm_up
 from tools.bench.application.workload import Workload, questions
 from tools.bench.curves import TARGET
 
@@ -51,6 +52,8 @@ def measure(workload: Workload, options: argparse.Namespace) -> Run:
             workers[key].call(open_store, key, folder, workload.data.dim)
             stack.callback(workers[key].call, close_store)
         os.sync()
+        for worker, cases in itertools.product(workers.values(), asked.values()):
+            worker.call(warm_up, cases)
         timings: dict[str, dict[str, Timing]] = {name: {} for name in asked}
         for with_writes in (False, True):
             for number, (name, cases) in enumerate(asked.items()):

@@ -46,7 +46,7 @@ def load_bare(root: Path, workload: Workload, rebuild: bool) -> float:
     """The seconds that streamlsf takes for the same vectors, with ascending ids and no metadata."""
 
     def build(folder: Path) -> dict[str, Any]:
-        with cache.scratch(root) as path, streamlsf.open(path, workload.data.dim) as index:
+        with cache.scratch(root) as path, streamlsf.open(path, workload.data.dim, threads=1) as index:
             parts = (common.ingest(index, batch.vectors, len(index)) for batch in workload.batches())
             return {"seconds": sum(float(seconds.sum()) for seconds in parts)}
 

@@ -73,7 +73,7 @@ class Streamlsf(Store):
 
     def __init__(self, folder: Path, dim: int) -> None:
         super().__init__(folder, dim)
-        self.index = streamlsf.open(folder, dim)
+        self.index = streamlsf.open(folder, dim, threads=1)
 
     def write(self, batch: Batch) -> None:
         self.index.upsert(*batch)

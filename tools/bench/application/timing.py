@@ -35,12 +35,15 @@ def close_store() -> None:
     _opened.pop().close()
 
 
+def warm_up(cases: list[Question]) -> None:
+    _run(_opened[0], cases[::3], [], _opened[0].efforts[0])
+
+
 def time_condition(cases: list[Question], writes: list[Batch], quiet: Timing | None) -> Timing:
-    """A third of the cases warms the store up, a third is timed quiet, and a third after the writes."""
+    """A third of the cases has warmed the store up. A third is timed quiet, and a third after the writes."""
     (store,) = _opened
     if quiet:
         return quiet._replace(after_write=_run(store, cases[2::3], writes, quiet.effort)[1])
-    _run(store, cases[::3], [], store.efforts[0])
     for effort in store.efforts:
         timing = Timing(effort, *_run(store, cases[1::3], [], effort))
         if timing.recall >= TARGET:

@@ -1,0 +1,109 @@
+"""Makes the filters of a new generation: by k-means on a sample of the items, or at random."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Generator
+from pathlib import Path
+
+import numpy as np
+
+from streamlsf.arrays import Floats, UInt64s, unit_rows
+from streamlsf.calibration import sampling
+from streamlsf.filters import autoplan, kmeans, tiling
+from streamlsf.filters.matrix import (
+    FilterMatrix,
+    fitted_matrix,
+    flat_matrix,
+    gaussian_matrix,
+    has_two_levels,
+    random_signs,
+    routing_matrix,
+    slice_rows,
+)
+from streamlsf.filters.plan import Plan
+from streamlsf.storage import filter_file, keys
+from streamlsf.storage.lmdb.values import delete_prefix, get_blob, put_blob
+from streamlsf.write.pacing import Context, Piece
+
+_MEAN_SAMPLE = 2_048
+_FIRST_TILINGS = 3
+
+
+def without_fitting(plan: Plan, flat: FilterMatrix, rng: np.random.Generator) -> FilterMatrix:
+    if plan == autoplan.flat_plan(plan.filters):
+        return flat
+    if plan.filters == "gaussian":
+        return gaussian_matrix(flat, plan.m, rng)
+    return fitted_matrix(flat, unit_rows(rng.standard_normal((plan.m, flat.dim), np.float32)))
+
+
+def piece(folder: Path, now: Context) -> Piece:
+    """One batch of k-means, and after the last one the filter file."""
+    plan, dim, row_ids = now.generation.plan, now.state.dim, sampling.pool(now.txn, now.state, held_out=False)
+    rng = sampling.generator(now.generation, now.generation.samples_fitted)
+    some = sampling.draw(now.txn, now.state, row_ids, _MEAN_SAMPLE, rng)
+    flat = flat_matrix(
+        dim, random_signs(dim, rng), some.mean(axis=0) if len(some) else np.zeros(dim, np.float32)
+    )
+    prefix = keys.of_generation(now.generation.number, keys.CENTRES)
+    if plan.filters == "gaussian" or plan.m == 1 or len(row_ids) < 2 * plan.m:
+        matrix = without_fitting(plan, flat, rng)
+    else:
+        centres = yield from _starting_centres(now, prefix, flat, row_ids, rng)
+        batch = sampling.choose(row_ids, kmeans.BATCH_PER_FILTER * plan.m, rng)
+        yield from _learn(now, flat, centres, batch)
+        fitted, wanted = now.generation.samples_fitted + len(batch), kmeans.SAMPLES_PER_FILTER * plan.m
+        if fitted <= wanted * 3 // 4:  # to random items, which mostly lie in crowded clusters
+            starved = centres.starved()[: len(row_ids)]
+            centres.directions[starved] = sampling.draw(now.txn, now.state, row_ids, len(starved), rng)
+            centres.weights[starved] = 1
+        yield
+        if fitted < wanted:
+            put_blob(now.txn, prefix, centres.weights.tobytes() + centres.directions.tobytes())
+            now.generation.samples_fitted = fitted
+            return
+        matrix = routing_matrix(flat, centres.directions, plan)
+        yield
+    delete_prefix(now.txn, prefix)
+    building = now.generation
+    if now.state.fixed_plan is None and plan.m > 1 and len(some):
+        building.plan = _with_query_threshold(plan, matrix, some)
+    building.file_checksum = filter_file.save(folder, building.number, matrix)
+    building.stage, building.deletes_merged = "routing", now.state.deleted_end
+
+
+def _starting_centres(
+    now: Context, prefix: bytes, flat: FilterMatrix, row_ids: UInt64s, rng: np.random.Generator
+) -> Generator[None, None, kmeans.Centres]:
+    yield
+    plan = now.generation.plan
+    if saved := get_blob(now.txn, prefix, "k-means under way"):
+        table = np.frombuffer(saved, np.float32)
+        centres = kmeans.Centres(table[plan.m :].reshape(plan.m, -1), table[: plan.m])
+    else:
+        centres = kmeans.Centres.seeded(sampling.draw(now.txn, now.state, row_ids, plan.m, rng), plan.m, rng)
+    for _ in range(has_two_levels(plan) * (1 if saved else _FIRST_TILINGS)):
+        yield
+        centres.reorder((yield from tiling.better_order(flat, centres.directions, now.threads)))
+    return centres
+
+
+def _learn(now: Context, flat: FilterMatrix, centres: kmeans.Centres, batch: UInt64s) -> Piece:
+    yield
+    matrix, sums = (
+        routing_matrix(flat, centres.directions, now.generation.plan),
+        centres.faded_sums(len(batch)),
+    )
+    for start in range(0, len(batch), step := slice_rows(matrix)):
+        yield
+        sample = sampling.vectors_of(now.txn, now.state, batch[start : start + step])
+        kmeans.add_rows(sums, matrix.best(sample, 1, now.threads)[0].ravel(), sample)
+    centres.move_to(sums)
+
+
+def _with_query_threshold(plan: Plan, matrix: FilterMatrix, sample: Floats) -> Plan:
+    """For `near`: a threshold at which hardly any vector passes no filter."""
+    return dataclasses.replace(
+        plan, query_threshold=round(0.9 * float(matrix.best(sample, 1, 1)[1].min()), 3)
+    )
