@@ -12,6 +12,7 @@ from streamlsf.storage.lmdb.values import NOTHING_STABLE, Txn
 from streamlsf.storage.state import Committed, State
 
 _WORTH_KEEPING = 1_024  # rows
+_MOST_FIELDS = 32  # that are kept from earlier conditions
 
 
 class StoredSegments:
@@ -56,7 +57,9 @@ class MemorySegments:
             earlier._records_epoch == state.records_epoch and earlier._changes <= state.changes
         ):
             earlier = None
-        self.fields: set[str] = fields | earlier.fields if earlier else fields
+        self.fields: set[str] = (
+            fields | earlier.fields if earlier and len(earlier.fields) < _MOST_FIELDS else fields
+        )
 
         def build(start: int, stop: int) -> Iterator[_Piece]:
             while start < stop:

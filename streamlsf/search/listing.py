@@ -50,7 +50,7 @@ def items_of(txn: Txn, view: View, row_ids: UInt64s) -> list[Item]:
 
 
 def contains(txn: Txn, view: View, encoded: bytes) -> bool:
-    return bool(view.id_table(txn).find(txn, [key_of(encoded)])[0])
+    return view.id_table(txn).has(txn, key_of(encoded))
 
 
 def _as_items(txn: Txn, view: View, records: Rows) -> list[Item]:

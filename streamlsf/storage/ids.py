@@ -70,6 +70,12 @@ class IdTable:
     def _logged(self, id_keys: list[bytes]) -> dict[bytes, int]:
         return {key: run[key] for run in self._runs for key in filter(run.__contains__, id_keys)}
 
+    def has(self, txn: Txn, key: bytes) -> bool:
+        for run in reversed(self._runs):
+            if key in run:
+                return run[key] != REMOVED
+        return txn.get(key) is not None
+
     def find(self, txn: Txn, id_keys: list[bytes]) -> tuple[list[int], UInt64s]:
         """The places of the keys that exist, and those items' row ids."""
         row_ids = np.full(len(id_keys), REMOVED, np.uint64)

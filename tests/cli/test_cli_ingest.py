@@ -201,3 +201,19 @@ def test_a_log_gets_plain_lines_of_progress(run, monkeypatch):
     monkeypatch.setattr(console, "_LOG_SECONDS", 0)
     lines = run("ingest", INDEX, "a.npy", "--batch", 5).err.split("\n")
     assert re.fullmatch(r"a.npy: 50%, 15 rows, [\d,]+ rows/s, \d:\d\d left", lines[2])
+
+
+def test_settings_of_a_new_index_and_times_in_conditions(run):
+    rows = [
+        {"id": day, "vector": [1, day], "metadata": {"at": {"$datetime": f"2024-05-0{day}"}, "text": "x"}}
+        for day in (1, 9)
+    ]
+    write_jsonl("rows.jsonl", rows)
+    run("ingest", INDEX, "rows.jsonl", "--copies", 2, "--threads", 1, "--unindexed", "text")
+    streamlsf.open(INDEX, copies=2, unindexed=["text"]).close()
+    assert "'text' cannot be filtered on" in run("delete", INDEX, "--where", '{"text": "x"}', status=1).err
+    assert "May" in run("delete", INDEX, "--where", '{"at": {"$datetime": "May"}}', status=2).err
+    run("delete", INDEX, "--where", '{"at": {"$lt": {"$datetime": "2024-05-02T00:00+02:00"}}}')
+    assert list(stored()) == [9]
+    write_jsonl("bad.jsonl", [{"id": 1, "vector": [1, 1], "metadata": {"at": {"$datetime": "2024-13-01"}}}])
+    assert "$datetime" in run("ingest", INDEX, "bad.jsonl", status=1).err

@@ -1,5 +1,6 @@
 """A real Ray cluster of two nodes. A path under `~` is on each node's own disk; others are shared."""
 
+import datetime
 import os
 import shutil
 import signal
@@ -127,6 +128,19 @@ def test_writes_replace_delete_and_count(empty):
     empty.optimize()
     empty.set_checkpoint("offset", [20, "x"])
     assert (len(empty), empty.checkpoint("offset"), empty.checkpoint("other")) == (15, [20, "x"], None)
+
+
+def test_metadata_is_updated_and_streamed_by_condition(empty):
+    day = datetime.date(2024, 5, 1)
+    empty.upsert(range(20), VECTORS[:20], [{"n": n, "day": day} for n in range(20)])
+    assert empty.update_metadata([1, 2, 3, 99], [{"n": -1}, None, {"x": 1}, {}]) == 3
+    assert empty.update_metadata({4, 5}, {"n": -1}, replace=True) == 2
+    assert sorted(empty.ids({"n": {"$in": {-1, 2}}})) == [1, 2, 4, 5]
+    assert [item.metadata for item in empty.items({"x": 1, "day": {"$lte": day}})] == [
+        {"n": 3, "day": day, "x": 1}
+    ]
+    with pytest.raises(streamlsf.InvalidInputError, match="unknown operator"):
+        empty.ids({"n": {"$like": 1}})
 
 
 def test_a_refused_batch_reaches_no_shard(empty):

@@ -126,6 +126,10 @@ static uint64_t *list_any_of(const Matcher *matcher, size_t at) {
     uint64_t *bits = new_bitmap(matcher);
     for (size_t i = at + 1; bits && i < node_of(matcher, at)->stop; i = node_of(matcher, i)->stop) {
         if (matcher->plan->clauses[i].known != SOME) continue;
+        if (!is_group(node_of(matcher, i)) && !node_of(matcher, i)->negated) {
+            set_postings(matcher, matcher->plan->clauses + i, bits);
+            continue;
+        }
         uint64_t *others = list_node(matcher, i);
         for (size_t word = 0, words = words_of(matcher); others && word < words; word++)
             bits[word] |= others[word];

@@ -1,0 +1,69 @@
+"""The trade-off between writing and searching: each value of `copies`, and pairs of filters (η = 2).
+
+A near-duplicate search asks for everything within a cosine of 0.9, at the recall that `insert_new` uses.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from typing import Any
+
+import streamlsf
+from tools import common
+from tools.bench import cache, command, ours
+from tools.bench.curves import REPORTED, time_at
+
+
+def settings_for(rows: int) -> dict[str, dict[str, Any]]:
+    settings: dict[str, dict[str, Any]] = {
+        f"copies={copies}": {"copies": copies} for copies in (1, 2, 3, 4, 8)
+    }
+    for m, passes in ((int(rows**0.5), 3), (int(3 * rows**0.5), 4)):
+        plan = streamlsf.Plan(
+            m=m,
+            eta=2,
+            update_threshold=0,
+            query_threshold=3,
+            filters="fitted",
+            min_passes=passes,
+            max_passes=passes,
+        )
+        settings[f"η = 2, m = {m:,}, {math.comb(passes, 2)} copies"] = {"plan": plan}
+    return settings
+
+
+def measure(data: common.Dataset, options: argparse.Namespace, setting: dict[str, Any]) -> list[str]:
+    with (
+        cache.scratch(options.cache) as folder,
+        streamlsf.open(folder, data.dim, threads=1, **setting) as index,
+    ):
+        rate, size = (
+            len(data.base) / common.ingest(index, data.base).sum(),
+            cache.size_of(folder) / data.base.nbytes,
+        )
+        index.optimize()
+        cells = [f"{rate:,.0f}", f"{size:.2f}×"]
+        for level in REPORTED:
+            near = ours.around_target(index, data.queries, data.truth, level=level)
+            points = [ours.best_of(2, index, data.queries, data.truth, recall=asked) for asked in near]
+            cells.append(command.micros(time_at(points, level)))
+        ranges = common.time_each(
+            lambda query: index.within(query, min_similarity=0.9, recall=0.999), data.queries
+        )
+        return [*cells, command.micros(ranges[1].mean())]
+
+
+def main() -> None:
+    options = command.start(command.parser(__doc__, sets=["text256"], rows=200_000, queries=500))
+    for data in command.datasets(options):
+        rows = [
+            [name, *measure(data, options, setting)] for name, setting in settings_for(len(data.base)).items()
+        ]
+        print(f"{data}. Searches follow `optimize()`, so that no log blurs the comparison.\n")
+        times = [f"µs at {level}" for level in REPORTED]
+        print(common.table(["setting", "rows/s", "size against raw", *times, "µs for near-duplicates"], rows))
+
+
+if __name__ == "__main__":
+    main()
