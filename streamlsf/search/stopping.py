@@ -65,7 +65,7 @@ def for_recall(
 
     radius, range_level = max(math.sqrt(2 - 2 * floor), _LEAST_RADIUS), None
     if floor != NO_FLOOR:
-        range_level = stop_levels.range_level_for(generation.range_calibration, aim, radius)
+        range_level = stop_levels.range_level_for(generation.range_calibration, target, radius)
     # No calibration query had such hits, so by its stop score it also probes until buckets stop adding any.
     return rule(
         native.BY_STOP_SCORE,

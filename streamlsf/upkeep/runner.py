@@ -12,7 +12,7 @@ from streamlsf.upkeep import schedule
 from streamlsf.write.commits import Handle
 from streamlsf.write.pacing import Pace
 
-UPKEEP_SECONDS = 0.12  # for each 1,000 items written: no further step starts after this long
+UPKEEP_SECONDS = 0.16  # for each 1,000 items written: no further step starts after this long
 _LEAST_STEPS = 3  # for each 1,000 items, so that upkeep keeps up on a slow machine too
 _RETRY_SECONDS = 1.0  # after a failure
 
@@ -28,7 +28,7 @@ class Upkeep:
     def after_commit(self, state: State, items_written: int) -> None:
         """Upkeep in proportion to a commit. That commit stands, so a failure here is only noted."""
         now, pace, steps = time.monotonic(), Pace.after(items_written, self._handle.threads), 0
-        deadline = now + UPKEEP_SECONDS * max(0.15, items_written / 1000)
+        deadline = now + UPKEEP_SECONDS * max(0.1, items_written / 1000)
         try:
             while now >= self._retry_at and schedule.next_step(self._environment, state):
                 state = self._step(pace, thorough=False)

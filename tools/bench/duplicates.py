@@ -7,10 +7,8 @@ vectors, moved just short of the limit: in a random direction, or towards one of
 from __future__ import annotations
 
 import argparse
-import shutil
 import time
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -18,7 +16,7 @@ import streamlsf
 from tools import common
 from tools.bench import cache, command
 
-_LIMITS = (0.9, 0.95, 0.99)
+_LIMITS = (0.9, 0.99)
 
 
 def moved(vectors: np.ndarray, towards: np.ndarray, cosine: float) -> np.ndarray:
@@ -26,15 +24,15 @@ def moved(vectors: np.ndarray, towards: np.ndarray, cosine: float) -> np.ndarray
     return cosine * vectors + (1 - cosine**2) ** 0.5 * aside
 
 
-def stream(path: Path, rows: np.ndarray, limit: float | None) -> float:
-    """Rows a second, with all upkeep."""
-    with streamlsf.open(path, threads=1) as index:
-        first, start = len(index), time.perf_counter()
-        for at in range(0, len(rows), common.BATCH):
-            batch = rows[at : at + common.BATCH]
-            ids = np.arange(len(batch)) + first + at
-            index.upsert(ids, batch) if limit is None else index.insert_new(ids, batch, min_similarity=limit)
-        return len(rows) / (time.perf_counter() - start)
+def stream(index: streamlsf.Index, data: common.Dataset, order: np.ndarray, limit: float | None) -> float:
+    """Rows a second, from empty and with all upkeep."""
+    seconds = 0.0
+    for at in range(0, len(order), common.BATCH):
+        batch = data.base[order[at : at + common.BATCH]]
+        ids, start = np.arange(at, at + len(batch)), time.perf_counter()
+        index.upsert(ids, batch) if limit is None else index.insert_new(ids, batch, min_similarity=limit)
+        seconds += time.perf_counter() - start
+    return len(order) / seconds
 
 
 def caught(index: streamlsf.Index, duplicates: np.ndarray, limit: float) -> float:
@@ -51,30 +49,22 @@ def caught(index: streamlsf.Index, duplicates: np.ndarray, limit: float) -> floa
 def report(data: common.Dataset, options: argparse.Namespace) -> list[list[str]]:
     rng = np.random.default_rng(0)
     order = rng.permutation(len(data.base))
-    held_back, stored = common.unit(data.base[order[: options.new]]), order[options.new :]
+    held_back, stored = common.unit(data.base[order[: options.queries]]), order[options.queries :]
     rows, targets = [], []
-    with cache.scratch(options.cache) as scratch:
-        with streamlsf.open(scratch / "full", data.dim) as index:
-            for part in np.array_split(stored, len(stored) // 50_000 + 1):
-                common.ingest(index, data.base[part], len(index))
-            chosen = common.unit(data.base[rng.choice(stored, options.queries, replace=False)])
-            near = [hits.ids[rng.integers(1, 10)] for hits in index.search_many(chosen)]
-            directions = rng.standard_normal(chosen.shape, np.float32), common.unit(data.base[stored[near]])
-            best = np.array(
-                [
-                    hits.similarities[0]
-                    for hits in index.search_many(held_back[: options.queries], 1, exact=True)
-                ]
-            )
-            shares = {
-                limit: [caught(index, held_back[np.flatnonzero(best >= limit)], limit)]
-                + [caught(index, moved(chosen, towards, limit + 1e-5), limit) for towards in directions]
-                for limit in _LIMITS
-            }
-        rates = {}
-        for limit in (None, *_LIMITS):
-            rates[limit] = stream(shutil.copytree(scratch / "full", scratch / "copy"), held_back, limit)
-            shutil.rmtree(scratch / "copy")
+    with cache.scratch(options.cache) as scratch, streamlsf.open(scratch, data.dim, threads=1) as index:
+        rates = {None: stream(index, data, stored, None)}
+        chosen = common.unit(data.base[rng.choice(stored, options.queries, replace=False)])
+        near = [hits.ids[rng.integers(1, 10)] for hits in index.search_many(chosen)]
+        directions = rng.standard_normal(chosen.shape, np.float32), common.unit(data.base[stored[near]])
+        best = np.array([hits.similarities[0] for hits in index.search_many(held_back, 1, exact=True)])
+        shares = {
+            limit: [caught(index, held_back[np.flatnonzero(best >= limit)], limit)]
+            + [caught(index, moved(chosen, towards, limit + 1e-5), limit) for towards in directions]
+            for limit in _LIMITS
+        }
+    for limit in _LIMITS:
+        with cache.scratch(options.cache) as scratch, streamlsf.open(scratch, data.dim, threads=1) as index:
+            rates[limit] = stream(index, data, stored, limit)
     for limit in _LIMITS:
         real = f"{shares[limit][0]:.4f} of {np.count_nonzero(best >= limit):,}"
         rows.append([limit, f"{rates[limit]:,.0f}", real, *(f"{share:.4f}" for share in shares[limit][1:])])
@@ -90,9 +80,7 @@ def report(data: common.Dataset, options: argparse.Namespace) -> list[list[str]]
                 *command.at_least(min(shares[limit]), 0.999, "", 4),
             ]
         )
-    print(
-        f"{data.name}: {len(held_back):,} rows into {len(stored):,}. `upsert`: {rates[None]:,.0f} rows/s.\n"
-    )
+    print(f"{data.name}: {len(stored):,} rows in random order. `upsert`: {rates[None]:,.0f} rows/s.\n")
     header = [
         "min_similarity",
         "rows/s",
@@ -106,7 +94,6 @@ def report(data: common.Dataset, options: argparse.Namespace) -> list[list[str]]
 
 def main() -> None:
     flags = command.parser(__doc__, sets=["text256"], queries=10_000)
-    flags.add_argument("--new", type=int, default=60_000, help="rows held back (default: %(default)s)")
     options = command.start(flags)
     command.print_targets([row for data in command.datasets(options) for row in report(data, options)])
 

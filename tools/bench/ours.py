@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +57,20 @@ def cached(
             return {"commit_seconds": common.ingest(index, data.base).tolist()}
 
     return Built(path, np.array(cache.built(path, build, rebuild)["commit_seconds"]))
+
+
+def optimized(root: Path, data: common.Dataset, filters: str = "fitted", *, rebuild: bool = False) -> Path:
+    """A copy of the streamed index after `optimize()`, which the manual advises after a bulk load."""
+    streamed = cached(root, data, filters).path
+    path = streamed.with_name(f"{streamed.name}-optimized")
+
+    def build(folder: Path) -> dict[str, Any]:
+        with streamlsf.open(shutil.copytree(streamed, folder, dirs_exist_ok=True)) as index:
+            index.optimize()
+        return {}
+
+    cache.built(path, build, rebuild)
+    return path
 
 
 def measure(

@@ -19,6 +19,7 @@ from tools.bench.rivals import PEERS
 
 # How many times faster than the fastest peer streamlsf aims to be.
 _AGAINST_FASTEST = {"glove100": 1.25, "text256": 1.25, "planted128": 5}
+_OPTIMIZED = "after optimize()"
 _GAUSSIAN_AGAINST_SCAN = {"glove100": 7}
 
 
@@ -38,7 +39,7 @@ def take_turns(contenders: Sequence[Contender], rounds: int) -> dict[str, list[P
 
 
 def enter_ours(data: common.Dataset, options: argparse.Namespace, stack: ExitStack) -> list[Streamlsf]:
-    """The set's usual filters on each kernel, the default kernel first; then Gaussian ones if asked for."""
+    """The usual filters on each kernel, the default one first; Gaussian ones if asked for; optimized."""
     usual = ours.usual_filters(data)
     entries = [(usual, kernel) for kernel in (None, *options.kernels)]
     if data.name in options.gaussian and usual != "gaussian":
@@ -46,6 +47,8 @@ def enter_ours(data: common.Dataset, options: argparse.Namespace, stack: ExitSta
     paths = {
         kind: ours.cached(options.cache, data, kind, rebuild=options.rebuild).path for kind in dict(entries)
     }
+    paths[_OPTIMIZED] = ours.optimized(options.cache, data, usual, rebuild=options.rebuild)
+    entries.append((_OPTIMIZED, None))
     entered: dict[str, Streamlsf] = {}
     for kind, kernel in entries:
         worker = stack.enter_context(Worker(STREAMLSF_KERNEL=kernel) if kernel else Worker())
