@@ -24,7 +24,6 @@ LOG_SHARE = 16
 _DELETED_SHARE = 8  # a deleted entry costs a query no more than a live one
 LEAST_LOG = 1_024
 _MOST_LOG = 2**20  # entries; each reader keeps 8 to 24 bytes for each
-_BUILDING_LOG = 2**19  # entries; a longer one would leave the file larger for good
 _STEP_BYTES = 3 * 2**22  # written in a usual step, for entries of _USUAL_ITEM_BYTES an item
 _USUAL_ITEM_BYTES = 512
 _BUCKET_BYTES = 1_500  # what visiting a bucket costs, in bytes written
@@ -33,8 +32,8 @@ _PAST_ALL_BUCKETS = 2**64 - 1
 
 
 def is_due(state: State, generation: Generation) -> bool:
-    # A generation that nobody reads yet can put up with a longer log.
-    entries = generation.entries if generation is state.serving else LOG_SHARE * _BUILDING_LOG
+    # A generation that nobody reads yet can put up with a longer log. The file keeps the room for good.
+    entries = generation.entries if generation is state.serving else 3 * state.serving.entries
     deletes = state.deleted_end - generation.deletes_merged
     return (
         generation.merge is not None
