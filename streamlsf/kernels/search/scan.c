@@ -207,14 +207,20 @@ void approach_bucket(const Search *search, uint64_t name, size_t stage) {
     for (size_t i = 0; pages && i < pages->count && i < 4; i++) __builtin_prefetch(pages->spans[i].data);
 }
 
+Page fetch_first_page(Search *search, const Spans *pages) {
+    Page page = first_page(pages, search->filters->width);
+    if (page.alphas != search->fetched) cpu_prefetch(page.alphas, coarse_part(&page).size);
+    search->fetched = page.alphas;
+    return page;
+}
+
 Status scan_bucket(Search *search, uint64_t name) {
     const Spans *pages = find_bucket(search->source->cached, name);
     Status status = pages ? OK : search->source->bucket(search->source->context, name, &pages);
     if (status) return status;
     size_t width = search->filters->width;
     search->buckets++;
-    Page next = first_page(pages, width);
-    if (next.alphas != search->fetched) cpu_prefetch(next.alphas, coarse_part(&next).size);
+    Page next = fetch_first_page(search, pages);
     status = scan_log(search, name);
     for (size_t i = 1; i <= pages->count && !status; i++) {
         Page page = next;

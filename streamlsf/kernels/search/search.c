@@ -115,13 +115,24 @@ static void refill(const Search *search, Ranking *ranking, Queue *queue) {
             approach_bucket(search, queue->filters[i].filter, stage);
 }
 
+/* The tables are built while the first bucket is on its way. */
+static void begin_probing(Search *search, Ranking *ranking, Queue *queue) {
+    Router *router = ranking->router;
+    refill(search, ranking, queue);
+    if (queue->count && search->contents->eta == 1)
+        fetch_first_page(search, find_bucket(search->source->cached, queue->filters[0].filter));
+    ops->build_tables(search->query, search->filters->width, router->tables, &search->coarse,
+                      router->scratch);
+}
+
 static Status probe_until_stopped(Search *search, Ranking *ranking, SuccessProbability *success) {
     const Rule *rule = &search->request->rule;
     bool single = search->contents->eta == 1;
     Queue queue = {.count = 0};
     Status status = OK;
+    begin_probing(search, ranking, &queue);
     for (; !status && !is_done(search); search->steps++) {
-        refill(search, ranking, &queue);
+        if (search->steps) refill(search, ranking, &queue);
         if (search->buckets > rule->max_buckets || search->entries > rule->max_entries) break;
         if ((search->exhausted = !queue.count)) break;
         Ranked next = queue.filters[0];
@@ -148,8 +159,6 @@ Status search_run(Search *search, Router *router, size_t point) {
     SuccessProbability success;
     search->query = router->points + point;
     search->shortlist.best.k = request->k;
-    ops->build_tables(search->query, search->filters->width, router->tables, &search->coarse,
-                      router->scratch);
     set_kth_score(search, request->floor);
     ranking_start(&ranking, router, point, request->rule.kind == BY_THRESHOLD);
     if (selects_too_many(search, &ranking)) return OK;

@@ -105,6 +105,8 @@ Status prefetch_bucket(Search *, uint64_t name);
 /* Leaves its last survivors waiting for their fine parts, until the next bucket or `consider_waiting`. */
 Status scan_bucket(Search *, uint64_t name);
 Status consider_waiting(Search *);
+/* Starts to load the signs of a bucket's first page, unless they are on their way. */
+Page fetch_first_page(Search *, const Spans *);
 /* Starts to load what a bucket needs, in `stage` from 0 to PIPELINE_STAGES − 1. Each uses the last one's
  * loads. */
 enum { PIPELINE_STAGES = 3 };

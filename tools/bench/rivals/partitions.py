@@ -119,7 +119,8 @@ class Lorann(Peer):
 
     def builds(self, data: Dataset) -> list[Setting]:
         reduced = (None,) if data.dim < 200 else (128, None)  # as its manual advises, and without reduction
-        return [{"n_clusters": 2 * _root(data), "global_dim": dim} for dim in reduced]
+        builds = [{"n_clusters": 2 * _root(data), "global_dim": dim} for dim in reduced]
+        return [*builds, builds[-1] | {"rank": 64}]
 
     def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
         import lorann
@@ -136,7 +137,8 @@ class Lorann(Peer):
     def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
         clusters = steps(1, build["n_clusters"])
         return [
-            [{"clusters": n, "reranked": factor * k} for n in clusters] for factor in (3, 5, 10, 20, 40, 80)
+            [{"clusters": n, "reranked": factor * k} for n in clusters]
+            for factor in (3, 6, 12, 25, 50, 100, 200, 400)
         ]
 
     def searcher(self, index: Any, setting: Setting, k: int) -> Search:
