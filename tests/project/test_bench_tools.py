@@ -7,6 +7,7 @@ import pytest
 
 from tools import common
 from tools.bench import cache, command, replay, runbooks, tuning
+from tools.bench.application import stores, workload
 from tools.bench.curves import Point, frontier, time_at
 from tools.bench.generated import CHUNK, Stream
 from tools.bench.rivals import Peer
@@ -189,3 +190,21 @@ def test_the_generated_stream_is_the_same_however_it_is_cut():
     parts = list(Stream(8).chunks(CHUNK - 3, CHUNK + 5))
     assert [first for first, _ in parts] == [CHUNK - 3, CHUNK]
     assert (np.concatenate([vectors for _, vectors in parts]) == whole[CHUNK - 3 : CHUNK + 5]).all()
+
+
+def test_the_application_workload_knows_the_true_answers_to_its_conditions(tmp_path):
+    data = common.Dataset("set", points_on_sphere(2500), points_on_sphere(4, seed=1), np.empty(0))
+    work, store = workload.Workload(data, 2000), stores.Streamlsf(tmp_path, 8)
+    for batch in work.batches():
+        store.write(batch)
+    for name, cases in workload.questions(work, 4, 10).items():
+        assert any(case.truth for case in cases), name
+        for query, where, truth in cases:
+            assert {id for id, _ in store.search(query, 10, where, 1.0)} == truth, name
+    store.close()
+
+
+def test_conditions_are_translated_to_sql():
+    where = {"$or": [{"ts": {"$gte": 1, "$lt": 5}}, {"tenant": {"$in": ["a", "b"]}}, {"tags": "x"}]}
+    expected = "((ts >= 1 AND ts < 5) OR tenant IN ('a', 'b') OR has(tags, 'x'))"
+    assert stores.as_sql(where, "has({field}, {value})") == expected

@@ -11,11 +11,12 @@ PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type,
 static size_t supported_ops(const Ops *found[3]) {
     size_t count = 0;
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+    bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("pclmul");
+    if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
         __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vnni"))
         found[count++] = &avx512_ops;
-    if (__builtin_cpu_supports("avx2")) found[count++] = &avx2_ops;
+    if (has_avx2) found[count++] = &avx2_ops;
 #endif
     found[count++] = &portable_ops;
     return count;
