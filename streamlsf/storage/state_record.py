@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,8 +36,10 @@ class _Record(NamedTuple):
         return stored | {key: each.to_map(stored[key]) for key, each in self.records.items() if stored[key]}
 
     def from_map(self, stored: dict[str, Any]) -> Any:
-        stored |= {key: each.from_map(stored[key]) for key, each in self.records.items() if stored[key]}
-        stored |= {key: make(*stored[key]) for key, make in self.tuples.items() if stored.get(key)}
+        for key, record in self.records.items():
+            stored[key] = stored[key] and record.from_map(stored[key])
+        for key, make in self.tuples.items():
+            stored[key] = (listed := stored.get(key)) and make(*listed)
         return self.make(**{self.fields[key]: value for key, value in stored.items()})
 
 
@@ -46,7 +49,7 @@ def _fields(*pairs: str) -> dict[str, str]:
 
 
 _PLAN = _Record(
-    Plan,
+    functools.lru_cache(maxsize=64)(Plan),  # or a reader would check the same plan after each commit
     _fields("m", "eta", "update_threshold", "query_threshold", "filters", "min_passes", "max_passes", "seed"),
     records={},
     tuples={},
