@@ -39,9 +39,9 @@ def test_the_plan_follows_growth_and_shrinkage(path, filters):
 
 def test_short_lived_writers_carry_a_build_through(path, one_small_step_a_commit):
     vectors, jobs = clustered(9000, DIM), set()
-    for start in range(0, 9000, 100):
+    for start in range(0, 9000, 40):
         with streamlsf.open(path, DIM, durability="relaxed") as index:
-            fill(index, vectors[start : start + 100], start)
+            fill(index, vectors[start : start + 40], start)
             jobs.add(index.stats().upkeep)
             assert index.search(vectors[start], 1).ids == [start]
     with streamlsf.open(path, readonly=True) as index:

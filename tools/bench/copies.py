@@ -15,11 +15,14 @@ from tools.bench import cache, command, ours
 from tools.bench.curves import REPORTED, time_at
 
 
+_ASKED = (0.88, 0.95, 0.975, 0.99)
+
+
 def settings_for(rows: int) -> dict[str, dict[str, Any]]:
     settings: dict[str, dict[str, Any]] = {
         f"copies={copies}": {"copies": copies} for copies in (1, 2, 3, 4, 8)
     }
-    for m, passes in ((int(rows**0.5), 3), (int(3 * rows**0.5), 4)):
+    for m, passes in ((int(rows**0.5), 3), (int(rows**0.5), 4)):
         plan = streamlsf.Plan(
             m=m,
             eta=2,
@@ -44,10 +47,8 @@ def measure(data: common.Dataset, options: argparse.Namespace, setting: dict[str
         )
         index.optimize()
         cells = [f"{rate:,.0f}", f"{size:.2f}×"]
-        for level in REPORTED:
-            near = ours.around_target(index, data.queries, data.truth, level=level)
-            points = [ours.best_of(2, index, data.queries, data.truth, recall=asked) for asked in near]
-            cells.append(command.micros(time_at(points, level)))
+        points = [ours.best_of(2, index, data.queries, data.truth, recall=asked) for asked in _ASKED]
+        cells += [command.micros(time_at(points, level)) for level in REPORTED]
         ranges = common.time_each(
             lambda query: index.within(query, min_similarity=0.9, recall=0.999), data.queries
         )
@@ -55,11 +56,12 @@ def measure(data: common.Dataset, options: argparse.Namespace, setting: dict[str
 
 
 def main() -> None:
-    options = command.start(command.parser(__doc__, sets=["text256"], rows=200_000, queries=500))
+    options = command.start(command.parser(__doc__, sets=["text256"], rows=150_000, queries=300))
     for data in command.datasets(options):
-        rows = [
-            [name, *measure(data, options, setting)] for name, setting in settings_for(len(data.base)).items()
-        ]
+        rows = []
+        for name, setting in settings_for(len(data.base)).items():
+            rows.append([name, *measure(data, options, setting)])
+            command.progress(str(rows[-1]))
         print(f"{data}. Searches follow `optimize()`, so that no log blurs the comparison.\n")
         times = [f"µs at {level}" for level in REPORTED]
         print(common.table(["setting", "rows/s", "size against raw", *times, "µs for near-duplicates"], rows))
