@@ -14,7 +14,6 @@ from tools import common
 from tools.bench import cache, command, ours
 from tools.bench.curves import REPORTED, time_at
 
-
 _ASKED = (0.88, 0.95, 0.975, 0.99)
 
 

@@ -10,15 +10,16 @@ import argparse
 import itertools
 import os
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from tools import common
 from tools.bench import cache, command, ours, processes
 from tools.bench.application import loading
+from tools.bench.application.contender import Contender
 from tools.bench.application.stores import STORES
-from tools.bench.application.timing import OURS, K, Timing, close_store, open_store, time_condition, warm_up
+from tools.bench.application.timing import OURS, K, Timing, open_store, time_condition, warm_up
 from tools.bench.application.workload import Workload, questions
 from tools.bench.curves import TARGET
 
@@ -48,9 +49,7 @@ def measure(workload: Workload, options: argparse.Namespace) -> Run:
         scratch, workers = stack.enter_context(cache.scratch(options.cache)), {}
         for key in stores:
             folder = shutil.copytree(loading.folder_of(options.cache, workload, key), scratch / key)
-            workers[key] = stack.enter_context(processes.Worker())
-            workers[key].call(open_store, key, folder, workload.data.dim)
-            stack.callback(workers[key].call, close_store)
+            workers[key] = stack.enter_context(closing(Contender(key, folder, workload.data.dim)))
         os.sync()
         for worker, cases in itertools.product(workers.values(), asked.values()):
             worker.call(warm_up, cases)

@@ -15,7 +15,7 @@ from tools.bench.curves import TARGET
 
 OURS = "streamlsf"
 K = 10
-_SECONDS, _LEAST_QUERIES = 0.7, 8  # a slow store gets fewer queries
+_SECONDS, _LEAST_QUERIES = 0.4, 5  # a slow store gets fewer queries
 
 _opened: list[Store] = []
 
