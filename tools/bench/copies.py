@@ -6,7 +6,6 @@ A near-duplicate search asks for everything within a cosine of 0.9, at the recal
 from __future__ import annotations
 
 import argparse
-import math
 from typing import Any
 
 import streamlsf
@@ -21,17 +20,11 @@ def settings_for(rows: int) -> dict[str, dict[str, Any]]:
     settings: dict[str, dict[str, Any]] = {
         f"copies={copies}": {"copies": copies} for copies in (1, 2, 3, 4, 8)
     }
-    for m, passes in ((int(rows**0.5), 3), (int(rows**0.5), 4)):
-        plan = streamlsf.Plan(
-            m=m,
-            eta=2,
-            update_threshold=0,
-            query_threshold=3,
-            filters="fitted",
-            min_passes=passes,
-            max_passes=passes,
-        )
-        settings[f"η = 2, m = {m:,}, {math.comb(passes, 2)} copies"] = {"plan": plan}
+    m = int(rows**0.5)
+    pairs = streamlsf.Plan(
+        m=m, eta=2, update_threshold=0, query_threshold=3, filters="fitted", min_passes=3, max_passes=3
+    )
+    settings[f"η = 2, m = {m:,}, 3 copies"] = {"plan": pairs}
     return settings
 
 
