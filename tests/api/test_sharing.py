@@ -241,3 +241,26 @@ def test_too_many_snapshots_are_refused_and_the_slots_of_dead_readers_are_reused
         with pytest.raises(DiedError):
             in_child(take_every_slot)
         assert len(index) == 0
+
+
+def test_a_read_that_commits_overtake_while_it_begins_starts_again(path):
+    write = f"import streamlsf; streamlsf.open({str(path)!r}).insert([2], [[0, 1]])"
+
+    class Overtaken:
+        def __init__(self, real):
+            self.real, self.info, self.writes = real, real.info, [write]
+
+        def begin(self, *arguments):
+            txn = self.real.begin(*arguments)
+            if self.writes:
+                subprocess.run([sys.executable, "-c", self.writes.pop()], check=True)
+            return txn
+
+    with streamlsf.open(path, 2) as index:
+        index.insert([1], [[1, 0]])
+        environment = index._handle.environment
+        environment._lmdb = Overtaken(environment._lmdb)
+        try:
+            assert len(index) == 2
+        finally:
+            environment._lmdb = environment._lmdb.real

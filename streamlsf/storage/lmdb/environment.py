@@ -69,6 +69,24 @@ class Session:
             self.environment.forget(self)
 
 
+def _shows_its_own_commit(environment: lmdb.Environment, txn: Txn) -> bool:
+    """LMDB notes a reader's commit number first, and copies that commit's header afterwards.
+
+    A reader that is held up in between for two commits gets a later commit under the earlier number, by which
+    all caches go. That cannot have happened if no later commit has been shown to readers yet.
+    """
+    if environment.info()["last_txnid"] == txn.id():
+        return True
+    with environment.begin() as again:
+        return again.id() == txn.id()
+
+
+def _abort(session: Session) -> None:
+    if session._txn is not None:
+        session._txn.abort()
+        session._txn = None
+
+
 class Environment:
     def __init__(self, path: Path, lock: index_folder.FolderLock) -> None:
         self.path, self._folder_lock = path, lock
@@ -148,12 +166,17 @@ class Environment:
             while True:
                 try:
                     self._sessions.add(session)
-                    session._txn = (self._lmdb or self._opened()).begin(None, None, False, True)
-                    return
+                    environment = self._lmdb or self._opened()
+                    session._txn = environment.begin(None, None, False, True)
+                    if _shows_its_own_commit(environment, session._txn):
+                        return
+                    _abort(session)
                 except lmdb.MapResizedError:
+                    _abort(session)
                     self._sessions.discard(session)
                     self.grow_map()
                 except lmdb.ReadersFullError:
+                    _abort(session)
                     if not self._opened().reader_check():
                         raise
 
