@@ -64,6 +64,13 @@ def runs_to_keep(sizes: list[int], added: int) -> int:
 
 def unit_rows(vectors: Floats) -> Floats:
     """A zero row stays zero."""
-    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-    unit: Floats = vectors / np.maximum(lengths, np.float32(1e-20))[:, None]
-    return unit
+    return np.asarray(vectors / np.maximum(row_lengths(vectors), np.float32(1e-20))[:, None], np.float32)
+
+
+def mean_of(vectors: Floats, axis: int = 0) -> Floats:
+    """Summed in doubles, which keeps it among vectors that lie far from the origin."""
+    return np.asarray(vectors.mean(axis=axis, dtype=np.float64), np.float32)
+
+
+def row_lengths(vectors: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", vectors, vectors)), np.float32)

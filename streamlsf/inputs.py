@@ -22,22 +22,31 @@ from streamlsf.results import Id
 Ids = Iterable[Id] | np.ndarray[Any, Any]
 MetadataRows = Sequence[Mapping[str, Any] | None] | None
 
+METRICS = ("cosine", "dot", "euclidean")
+
 _INT64_TAG = b"\xd3"  # ids are stored as msgpack, with every integer at full width
 
 
 @dataclass(frozen=True)
 class Batch:
     ids: list[bytes]
-    unit_vectors: Floats
+    vectors: Floats
     metadata: list[bytes | None] | None
 
     def select(self, rows: list[int]) -> Batch:
         metadata = self.metadata and [self.metadata[row] for row in rows]
-        return Batch([self.ids[row] for row in rows], self.unit_vectors[rows], metadata)
+        return Batch([self.ids[row] for row in rows], self.vectors[rows], metadata)
 
 
-def batch(ids: Ids, vectors: ArrayLike, metadata: MetadataRows, dim: int) -> Batch:
-    encoded, checked = _ordered_ids(ids, "the vectors"), unit_vectors(vectors, dim)
+def batch(
+    ids: Ids,
+    vectors: ArrayLike,
+    metadata: MetadataRows,
+    dim: int,
+    metric: str = "cosine",
+    dtype: str = "float32",
+) -> Batch:
+    encoded, checked = _ordered_ids(ids, "the vectors"), stored_vectors(vectors, dim, metric, dtype)
     if len(checked) != len(encoded):
         raise InvalidInputError(
             f"got {len(encoded)} ids and {len(checked)} vectors: {_unpaired(encoded, checked)}"
@@ -56,6 +65,7 @@ def _unpaired(ids: list[bytes], others: Any) -> str:
 
 
 def encode_ids(ids: Ids) -> list[bytes]:
+    _refuse_keyed(ids)
     ids = column_as_list(ids)
     if isinstance(ids, np.ndarray):
         if ids.ndim != 1:
@@ -75,6 +85,19 @@ def encode_ids(ids: Ids) -> list[bytes]:
     ):
         return list(map(packer().pack, listed))
     return [encode_id(value, row) for row, value in enumerate(listed)]
+
+
+def _refuse_keyed(ids: object) -> None:
+    """Going through a mapping or a table gives its keys or its columns, which would pass for ids."""
+    kind = type(ids).__name__
+    if hasattr(type(ids), "columns") or hasattr(type(ids), "column_names"):
+        raise InvalidInputError(
+            f"ids must be a sequence, not a table ({kind}); pass one column, such as table['id']"
+        )
+    if isinstance(ids, Mapping):
+        raise InvalidInputError(
+            f"ids must be a sequence, not a {kind}; pass a condition as where=..., or its keys as list(...)"
+        )
 
 
 def encode_id(value: object, row: int) -> bytes:
@@ -106,7 +129,27 @@ def utf8(text: str, what: str) -> bytes:
 
 
 def unit_vectors(vectors: ArrayLike, dim: int) -> Floats:
-    """A float32 copy of shape (n, dim), with rows of unit length."""
+    return queries(vectors, dim, "cosine")
+
+
+def stored_vectors(vectors: ArrayLike, dim: int, metric: str, dtype: str) -> Floats:
+    """Like `queries`. Those that are stored as given are rounded too, so that they equal themselves later."""
+    checked = queries(vectors, dim, metric)
+    if dtype == "float32" or metric == "cosine":
+        return checked
+    with np.errstate(over="ignore"):
+        rounded = checked.astype(np.float16)
+    if len(overflows := np.argwhere(np.isinf(rounded))):
+        row, column = overflows[0]
+        raise InvalidInputError(
+            f"row {row}: the vector holds {checked[row, column]:g}, and float16 ends at 65,504; "
+            "scale the vectors down, or use dtype='float32'"
+        )
+    return rounded.astype(np.float32)
+
+
+def queries(vectors: ArrayLike, dim: int, metric: str) -> Floats:
+    """A float32 copy of shape (n, dim). Under cosine, its rows have unit length."""
     array = _numeric(vectors, dim)
     if array.shape == (0,):
         array = array.reshape(0, dim)
@@ -115,19 +158,25 @@ def unit_vectors(vectors: ArrayLike, dim: int) -> Floats:
         raise InvalidInputError(f"vectors must have shape (n, {dim}), not {array.shape}{hint}")
     if array.shape[1] != dim:
         raise InvalidInputError(f"row 0: the vector has dimension {array.shape[1]}, the index {dim}")
-    return np.frombuffer(_normalized(array, "row {}: the vector"), np.float32).reshape(-1, dim)
+    return np.frombuffer(_prepared(array, metric, "row {}: the vector"), np.float32).reshape(-1, dim)
 
 
-def unit_query(query: ArrayLike, dim: int) -> bytes:
-    if type(query) is np.ndarray and query.dtype == np.float32 and query.shape == (dim,):
-        flags = query.flags
-        if flags.c_contiguous and flags.aligned and type(unit := native.normalize(query, dim)) is bytes:
+def query(vector: ArrayLike, dim: int, metric: str) -> bytes:
+    if type(vector) is np.ndarray and vector.dtype == np.float32 and vector.shape == (dim,):
+        if metric != "cosine":
+            if native.first_too_long(copied := vector.tobytes(), dim) is None:
+                return copied
+        elif (
+            (flags := vector.flags).c_contiguous
+            and flags.aligned
+            and type(unit := native.normalize(vector, dim)) is bytes
+        ):
             return unit
-    array = _numeric(query, dim)
+    array = _numeric(vector, dim)
     if array.shape not in ((dim,), (1, dim)):
         hint = "; search_many takes several queries" if array.shape[1:] == (dim,) else ""
         raise InvalidInputError(f"the query must have shape ({dim},), not {array.shape}{hint}")
-    return _normalized(array.reshape(1, dim), "the query")
+    return _prepared(array.reshape(1, dim), metric, "the query")
 
 
 def _numeric(vectors: Any, dim: int) -> np.ndarray[Any, Any]:
@@ -158,6 +207,21 @@ def _numeric(vectors: Any, dim: int) -> np.ndarray[Any, Any]:
 
 def _is_real(value: object) -> bool:
     return is_integer(value) or isinstance(value, float | np.floating)
+
+
+def _prepared(array: np.ndarray[Any, Any], metric: str, subject: str) -> bytes:
+    if metric == "cosine":
+        return _normalized(array, subject)
+    with np.errstate(all="ignore"):
+        given = array.astype(np.float32, copy=False).tobytes()
+    if (row := native.first_too_long(given, array.shape[1])) is None:
+        return given
+    if not np.isfinite(array[row]).all():
+        raise InvalidInputError(f"{subject.format(row)} holds NaN or infinity")
+    raise InvalidInputError(
+        f"{subject.format(row)} is longer than {limits.MAX_LENGTH:g}, so its squares would overflow; "
+        "scale the vectors down"
+    )
 
 
 def _normalized(array: np.ndarray[Any, Any], subject: str) -> bytes:
@@ -223,15 +287,34 @@ def whole_number(name: str, value: Any, most: int) -> int:
 
 
 def real_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
-    if not _is_real(value) or not max(least, -1e30) <= value <= min(most, 1e30):
+    if not _is_real(value) or not max(least, -3e38) <= value <= min(most, 3e38):
         span = f"from {least:g} to {most:g}" if math.isfinite(least) else "that is finite"
         raise InvalidInputError(f"{name} must be a number {span}, not {value!r:.40}")
     return float(value)
 
 
-def similarity_floor(min_similarity: Any) -> float:
-    """At 1, a little lower: rounding may leave a vector's cosine with itself just short of it."""
-    return min(real_number("min_similarity", min_similarity, -1, 1), 1 - 2e-6)
+def similarity_floor(metric: str, min_similarity: Any, max_distance: Any = None) -> float:
+    """The least similarity that counts, from whichever of the two is given."""
+    if (min_similarity is None) == (max_distance is None):
+        raise InvalidInputError("give exactly one of min_similarity and max_distance")
+    if metric == "cosine":
+        if max_distance is None:
+            floor = real_number("min_similarity", min_similarity, -1, 1)
+        else:  # less the rounding of a distance that a search gave
+            floor = 1 - real_number("max_distance", max_distance, 0, 2) * (1 + 2**-23)
+        return min(floor, 1 - 2e-6)  # rounding may leave a vector's cosine with itself just short of 1
+    if max_distance is None:
+        floor = real_number("min_similarity", min_similarity)
+    else:
+        floor = -real_number("max_distance", max_distance)
+    if metric == "euclidean" and floor > 0:
+        raise InvalidInputError(
+            f"max_distance must be at least 0, not {max_distance!r}"
+            if min_similarity is None
+            else f"min_similarity is minus a distance under metric='euclidean', so no item reaches "
+            f"{floor:g}; use max_distance"
+        )
+    return floor
 
 
 def folder_path(path: Any) -> Path:

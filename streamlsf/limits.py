@@ -3,6 +3,7 @@
 from streamlsf.kernels import native
 
 MAX_DIM = native.MAX_WIDTH
+MAX_LENGTH = 1e17  # of a vector that is stored as given; kernels/metric.h checks it
 MAX_K = 1_000_000
 MAX_THREADS = 1_024
 MAX_ID_BYTES = 4_096

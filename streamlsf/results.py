@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +17,34 @@ Metadata: TypeAlias = dict[str, Any]
 
 
 class Hit(NamedTuple):
-    """One result: an item's id, its cosine with the query, and its metadata if that was asked for."""
+    """One result: an item's id, its similarity to the query, and its metadata if that was asked for."""
 
     id: Id
     similarity: float
     metadata: Metadata | None = None
+
+    @property
+    def distance(self) -> float:
+        """Lower is nearer: 1 − cosine, minus the dot product, or the Euclidean distance."""
+        return float(np.float32(1 - self.similarity))
+
+
+class _HitOffTheSphere(Hit):
+    """A hit unpacks into three, so its class has to tell the metric."""
+
+    __slots__ = ()
+
+    @property
+    def distance(self) -> float:
+        return 0 - self.similarity
+
+    def __repr__(self) -> str:
+        return repr(Hit(*self))
+
+
+def _cosine_if_missing(result: object, name: str) -> Any:
+    """For pickles of release 0.1.0, which had no other metric."""
+    return "cosine" if name == "metric" else object.__getattribute__(result, name)
 
 
 class SearchStats(NamedTuple):
@@ -38,15 +61,26 @@ class Hits:
 
     Attributes:
         ids: The items' ids.
-        similarities: Their exact cosines with the query, as a float32 array.
+        similarities: Their exact similarities to the query, as a float32 array. Higher is nearer: the cosine,
+            the dot product, or minus the Euclidean distance.
         metadata: Their metadata, or None unless it was asked for.
         stats: The work that the query took: `buckets`, `entries` and `reranked`.
+        metric: The index's metric.
     """
 
     ids: list[Id]
     similarities: NDArray[np.float32]
     metadata: list[Metadata | None] | None
     stats: SearchStats
+    metric: str = "cosine"
+
+    if not TYPE_CHECKING:
+        __getattr__ = _cosine_if_missing
+
+    @property
+    def distances(self) -> NDArray[np.float32]:
+        """Lower is nearer: 1 − cosine, minus the dot product, or the Euclidean distance."""
+        return np.float32(self.metric == "cosine") - self.similarities
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -58,8 +92,9 @@ class Hits:
     def __getitem__(self, rank: int | slice) -> Hit | Hits:
         metadata: Any = None if self.metadata is None else self.metadata[rank]
         if isinstance(rank, slice):
-            return Hits(self.ids[rank], self.similarities[rank].copy(), metadata, self.stats)
-        return Hit(self.ids[rank], float(self.similarities[rank]), metadata)
+            return Hits(self.ids[rank], self.similarities[rank].copy(), metadata, self.stats, self.metric)
+        kind = Hit if self.metric == "cosine" else _HitOffTheSphere
+        return kind(self.ids[rank], float(self.similarities[rank]), metadata)
 
     def __iter__(self) -> Iterator[Hit]:
         return (self[rank] for rank in range(len(self)))
@@ -70,7 +105,7 @@ native.use_result_types(Hits, SearchStats, np.ndarray, np.empty, np.dtype(np.flo
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Item:
-    """A stored item. Its vector is float32 and of unit length."""
+    """A stored item. Its vector is float32, and under cosine of unit length."""
 
     id: Id
     vector: NDArray[np.float32]
@@ -84,6 +119,7 @@ class Stats:
     Attributes:
         items: The number of items.
         dim, dtype: The dimension of the vectors, and how they are stored.
+        metric: How they are compared.
         plan, generation: The plan in force, and the number of its generation of filters.
         size_bytes: The size of all files in the folder.
         buckets: How many buckets hold at least one merged entry.
@@ -110,6 +146,10 @@ class Stats:
     readers: int
     upkeep: str | None
     upkeep_error: str | None
+    metric: str = "cosine"
+
+    if not TYPE_CHECKING:
+        __getattr__ = _cosine_if_missing
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

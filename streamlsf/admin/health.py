@@ -15,6 +15,7 @@ def stats(txn: Txn, view: View, upkeep_error: str | None) -> Stats:
         items=state.count,
         dim=state.dim,
         dtype=state.dtype,
+        metric=state.metric,
         plan=serving.plan,
         generation=serving.number,
         size_bytes=index_folder.size_of(environment.path),

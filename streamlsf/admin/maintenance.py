@@ -22,13 +22,14 @@ from streamlsf.write.commits import Handle
 def create(
     path: Path,
     dim: int,
+    metric: str,
     dtype: str,
     filters: str,
     plan: Plan | None,
     unindexed: list[str],
     copies: int | None,
 ) -> None:
-    serving = generations.first_generation(path, dim, plan or autoplan.flat_plan(filters))
+    serving = generations.first_generation(path, dim, plan or autoplan.flat_plan(filters), metric)
     with data_file.open_unchecked(path) as environment:
         with environment.begin(write=True, buffers=True) as txn:
             save_state(
@@ -40,6 +41,7 @@ def create(
                     plan,
                     serving,
                     unindexed=unindexed,
+                    metric=metric,
                     copies=copies,
                     rotation_seed=serving.file_checksum,
                 ),

@@ -21,7 +21,7 @@ from streamlsf.calibration import job
 from streamlsf.errors import InvalidInputError, ReadOnlyError
 from streamlsf.filters import autoplan
 from streamlsf.filters.matrix import FilterMatrix
-from streamlsf.filters.plan import FILTER_KINDS, Plan, check_plan
+from streamlsf.filters.plan import FILTER_KINDS, Plan, check_filters, check_plan
 from streamlsf.results import Report
 from streamlsf.search.view import view_of
 from streamlsf.storage import filter_file
@@ -44,6 +44,7 @@ def open(
     dim: int | None = None,
     *,
     readonly: bool = False,
+    metric: str | None = None,
     filters: str | None = None,
     plan: Plan | None = None,
     dtype: str | None = None,
@@ -58,8 +59,11 @@ def open(
         path: The index's folder. A new index needs one that is missing or empty.
         dim: The dimension of the vectors, up to 16,384. An existing index does not need it.
         readonly: Makes every write through this handle an error, and never creates an index.
+        metric: How vectors are compared: "cosine" (the default), "dot" or "euclidean". The last two store
+            vectors as they are given.
         filters: "fitted" (the default) fits the filters to the data by k-means, which is fastest. "gaussian"
-            draws them at random as in the paper, so that recall is guaranteed for any query.
+            draws them at random as in the paper, so that recall is guaranteed for any query. They
+            need cosine.
         plan: The filter structure to use, which is then never revised. By default the index plans for itself.
         dtype: How vectors are stored: "float32" (the default) or "float16".
         durability: With "commit", a write is on disk when its call returns. "relaxed" saves one sync for each
@@ -82,6 +86,7 @@ def open(
     """
     folder = inputs.folder_path(path)
     dim = None if dim is None else inputs.whole_number("dim", dim, limits.MAX_DIM)
+    metric = None if metric is None else inputs.one_of("metric", metric, inputs.METRICS)
     filters = None if filters is None else inputs.one_of("filters", filters, FILTER_KINDS)
     dtype = (
         None if dtype is None else inputs.one_of("dtype", inputs.dtype_name(dtype), ("float32", "float16"))
@@ -95,18 +100,29 @@ def open(
         if filters not in (None, plan.filters):
             raise InvalidInputError(f"filters={filters!r} contradicts the plan's filters={plan.filters!r}")
 
+    check_filters(plan.filters if plan else filters or "fitted", metric or "cosine")
+
     create = None
     if dim is not None and not readonly:
         kind = plan.filters if plan else filters or "fitted"
         create = partial(
-            maintenance.create, folder, dim, dtype or "float32", kind, plan, unindexed or [], copies
+            maintenance.create,
+            folder,
+            dim,
+            metric or "cosine",
+            dtype or "float32",
+            kind,
+            plan,
+            unindexed or [],
+            copies,
         )
     index = Index(Handle(registry.acquire(folder, create), durable=durable, threads=threads), bool(readonly))
     try:
         state = index._in_session(_matrices, lambda txn, matrices: load_state(txn), ())
-        index._dim = state.dim
+        index._dim, index._metric, index._dtype = state.dim, state.metric, state.dtype
         for name, asked, found in (
             ("dim", dim, state.dim),
+            ("metric", metric, state.metric),
             ("dtype", dtype, state.dtype),
             ("filters", filters, state.filters),
             ("unindexed", unindexed, state.unindexed),
@@ -243,8 +259,8 @@ class Index(WriteCalls):
             InvalidInputError: An argument is refused. The message says why.
             ReadOnlyError: The handle is read-only.
         """
-        unit_vectors, handle = inputs.unit_vectors(queries, self._dim), self._writable()
-        handle.commit(lambda txn, state: job.set_user_queries(txn, state, unit_vectors))
+        vectors, handle = inputs.queries(queries, self._dim, self._metric), self._writable()
+        handle.commit(lambda txn, state: job.set_user_queries(txn, state, vectors))
         self._upkeep.finish(thorough=False)
 
     def verify(self) -> Report:

@@ -30,6 +30,8 @@ _UNLIMITED = 2**62
 
 class ReadCalls(ABC):
     _dim: int
+    _metric: str
+    _dtype: str
 
     @abstractmethod
     def _read(self, action: Callable[..., T], *arguments: Any) -> T:
@@ -46,6 +48,11 @@ class ReadCalls(ABC):
     def dim(self) -> int:
         """The dimension of the vectors."""
         return self._dim
+
+    @property
+    def metric(self) -> str:
+        """How vectors are compared: "cosine", "dot" or "euclidean"."""
+        return self._metric
 
     @property
     def dtype(self) -> str:
@@ -72,7 +79,7 @@ class ReadCalls(ABC):
         """Finds the `k` items that are most similar to a query.
 
         Args:
-            query: One vector of the index's dimension. Its length does not matter.
+            query: One vector of the index's dimension. Under cosine, its length does not matter.
             k: How many hits to return, from 1 to 1,000,000.
             recall: The share of the true answers to find on average, above 0 and at most 1. The default is
                 0.95, and 1 is the same as `exact=True`.
@@ -95,7 +102,7 @@ class ReadCalls(ABC):
             if hits is not None:
                 return hits
         request = _request(k, recall, query_threshold, where, exact, metadata)
-        return self._read(nearest.search, inputs.unit_query(query, self._dim), request)[0]
+        return self._read(nearest.search, inputs.query(query, self._dim, self._metric), request)[0]
 
     def search_many(
         self,
@@ -134,25 +141,27 @@ class ReadCalls(ABC):
         threads = (
             usable_cores() if threads is None else inputs.whole_number("threads", threads, limits.MAX_THREADS)
         )
-        unit_vectors = inputs.unit_vectors(queries, self._dim)
-        return self._read(nearest.search, unit_vectors, request, threads) if len(unit_vectors) else []
+        vectors = inputs.queries(queries, self._dim, self._metric)
+        return self._read(nearest.search, vectors, request, threads) if len(vectors) else []
 
     def within(
         self,
         query: ArrayLike,
         *,
-        min_similarity: float,
+        min_similarity: float | None = None,
+        max_distance: float | None = None,
         recall: float | None = None,
         limit: int | None = None,
         where: Where | None = None,
         exact: bool = False,
         metadata: bool = False,
     ) -> Hits:
-        """Finds the items that are at least `min_similarity` similar to a query.
+        """Finds the items that are near enough to a query. Give exactly one of the two bounds.
 
         Args:
-            query: One vector of the index's dimension. Its length does not matter.
-            min_similarity: The least cosine that counts, from -1 to 1.
+            query: One vector of the index's dimension. Under cosine, its length does not matter.
+            min_similarity: The least similarity that counts. A cosine is from -1 to 1.
+            max_distance: The largest distance that counts: 1 − cosine, minus the dot product, or Euclidean.
             recall: The share of the true answers to find on average, above 0 and at most 1. The default is
                 0.95, and 1 is the same as `exact=True`.
             limit: The most hits to return. By default there is no limit.
@@ -168,15 +177,15 @@ class ReadCalls(ABC):
             InvalidInputError: An argument is refused. The message says why.
         """
         k = _UNLIMITED if limit is None else inputs.whole_number("limit", limit, _UNLIMITED)
-        floor = inputs.similarity_floor(min_similarity)
+        floor = inputs.similarity_floor(self._metric, min_similarity, max_distance)
         request = _request(1, recall, None, where, exact, metadata)._replace(k=k, floor=floor)
-        return self._read(nearest.search, inputs.unit_query(query, self._dim), request)[0]
+        return self._read(nearest.search, inputs.query(query, self._dim, self._metric), request)[0]
 
     def near(self, query: ArrayLike, *, angle: float, query_threshold: float | None = None) -> Hit | None:
         """Answers the paper's query: it finds any one item within an angle, and stops at the first.
 
         Args:
-            query: One vector of the index's dimension. Its length does not matter.
+            query: One vector of the index's dimension. Under cosine, its length does not matter.
             angle: The largest angle to accept, in radians.
             query_threshold: The score that a filter must reach to be probed. The default is the plan's.
 
@@ -184,11 +193,18 @@ class ReadCalls(ABC):
             A `Hit`, or None if the probed buckets hold no item that near.
 
         Raises:
-            InvalidInputError: An argument is refused. The message says why.
+            InvalidInputError: An argument is refused, or the metric is not cosine.
         """
-        floor = inputs.similarity_floor(math.cos(inputs.real_number("angle (in radians)", angle, 0, math.pi)))
+        if self._metric != "cosine":
+            raise InvalidInputError(
+                f"near goes by angles, so it needs metric='cosine', not {self._metric!r}; "
+                "use within(..., limit=1)"
+            )
+        floor = inputs.similarity_floor(
+            "cosine", math.cos(inputs.real_number("angle (in radians)", angle, 0, math.pi))
+        )
         given = None if query_threshold is None else inputs.real_number("query_threshold", query_threshold)
-        unit = inputs.unit_query(query, self._dim)
+        unit = inputs.query(query, self._dim, self._metric)
 
         def first(txn: Any, view: Any) -> Hits:
             threshold = view.state.serving.plan.query_threshold if given is None else given
@@ -334,9 +350,9 @@ class ReadCalls(ABC):
         Raises:
             InvalidInputError: An argument is refused, or there is nothing to search for.
         """
-        unit_vectors = None if queries is None else inputs.unit_vectors(queries, self._dim)
+        vectors = None if queries is None else inputs.queries(queries, self._dim, self._metric)
         k = inputs.whole_number("k", k, limits.MAX_K)
-        return self._read(evaluation.evaluate, unit_vectors, k, inputs.recall_target(recall))
+        return self._read(evaluation.evaluate, vectors, k, inputs.recall_target(recall))
 
 
 def _request(

@@ -40,7 +40,8 @@ class Snapshot(ReadCalls):
 
     def __init__(self, index: ReadCalls, handle: Handle) -> None:
         self._index = index  # it must not be collected first
-        self._handle, self._dim = handle, index.dim
+        self._handle = handle
+        self._dim, self._metric, self._dtype = index._dim, index._metric, index._dtype
         self._session = Session(handle.environment, handle)
         try:
             with self._session.lock:

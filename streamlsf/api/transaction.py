@@ -30,7 +30,8 @@ class Transaction(WriteCalls):
 
     def __init__(self, index: ReadCalls, handle: Handle, upkeep: Upkeep) -> None:
         self._index = index  # it must not be collected first
-        self._handle, self._upkeep, self._dim = handle, upkeep, index.dim
+        self._handle, self._upkeep = handle, upkeep
+        self._dim, self._metric, self._dtype = index._dim, index._metric, index._dtype
         self._session = Session(handle.environment, handle)
         self._thread: int | None = None
 

@@ -28,7 +28,7 @@ class WriteCalls(ReadCalls):
 
         Args:
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
-            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            vectors: Numbers of shape (len(ids), dim). Under cosine, they are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
                 bytes, dates, datetimes, lists and dicts.
 
@@ -38,7 +38,7 @@ class WriteCalls(ReadCalls):
             ReadOnlyError: The handle is read-only.
             StorageError: The disk is full, or the system refuses the write. Nothing is changed.
         """
-        batch = inputs.batch(ids, vectors, metadata, self._dim)
+        batch = inputs.batch(ids, vectors, metadata, self._dim, self._metric, self._dtype)
         self._write(lambda mutations: mutations.insert(batch))
 
     def upsert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
@@ -46,7 +46,7 @@ class WriteCalls(ReadCalls):
 
         Args:
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
-            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            vectors: Numbers of shape (len(ids), dim). Under cosine, they are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
                 bytes, dates, datetimes, lists and dicts.
 
@@ -55,11 +55,17 @@ class WriteCalls(ReadCalls):
             ReadOnlyError: The handle is read-only.
             StorageError: The disk is full, or the system refuses the write. Nothing is changed.
         """
-        batch = inputs.batch(ids, vectors, metadata, self._dim)
+        batch = inputs.batch(ids, vectors, metadata, self._dim, self._metric, self._dtype)
         self._write(lambda mutations: mutations.upsert(batch))
 
     def insert_new(
-        self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None, *, min_similarity: float
+        self,
+        ids: Ids,
+        vectors: ArrayLike,
+        metadata: MetadataRows = None,
+        *,
+        min_similarity: float | None = None,
+        max_distance: float | None = None,
     ) -> list[Id | None]:
         """Adds the rows that have no near-duplicate, among the stored items or earlier in the batch.
 
@@ -67,10 +73,11 @@ class WriteCalls(ReadCalls):
 
         Args:
             ids: One id for each vector. An id is a signed 64-bit `int` or a `str`, and `7` is not `"7"`.
-            vectors: Numbers of shape (len(ids), dim). They are stored at unit length.
+            vectors: Numbers of shape (len(ids), dim). Under cosine, they are stored at unit length.
             metadata: A dict or None for each id. Keys are `str`, and values are None, bool, int, float, str,
                 bytes, dates, datetimes, lists and dicts.
-            min_similarity: The cosine from which two vectors count as duplicates.
+            min_similarity: The similarity from which two vectors count as duplicates.
+            max_distance: The distance up to which they do. Give exactly one of the two.
 
         Returns:
             For each row, None if it was added, or else the id that it duplicates.
@@ -82,8 +89,8 @@ class WriteCalls(ReadCalls):
             StorageError: The disk is full, or the system refuses the write. Nothing is changed.
         """
         batch, floor = (
-            inputs.batch(ids, vectors, metadata, self._dim),
-            inputs.similarity_floor(min_similarity),
+            inputs.batch(ids, vectors, metadata, self._dim, self._metric, self._dtype),
+            inputs.similarity_floor(self._metric, min_similarity, max_distance),
         )
         return self._write(lambda mutations: mutations.insert_new(batch, floor))
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import msgpack
 import numpy as np
 
-from streamlsf.arrays import Floats, UInt64s
-from streamlsf.filters.matrix import FilterMatrix, fitted_matrix, padded
+from streamlsf.arrays import Floats, UInt64s, row_lengths
+from streamlsf.filters.matrix import FilterMatrix, fitted_matrix, padded, product_matrix
 from streamlsf.kernels import native
 from streamlsf.threads import in_threads, shares
 
@@ -32,7 +32,7 @@ class GroundTruth:
     @classmethod
     def of(cls, queries: Floats, own: UInt64s, wanted: UInt64s) -> GroundTruth:
         shape = len(queries), int(wanted.max())
-        return cls(queries, own, wanted, np.full(shape, NO_ROW_ID), np.full(shape, -2, np.float32))
+        return cls(queries, own, wanted, np.full(shape, NO_ROW_ID), np.full(shape, -np.inf, np.float32))
 
     @classmethod
     def from_bytes(cls, data: bytearray) -> GroundTruth:
@@ -46,18 +46,20 @@ class GroundTruth:
 
     def gatherer(self, flat: FilterMatrix, threads: int) -> Callable[[UInt64s, Floats], None]:
         """A function that offers items to the queries, by their row ids and vectors."""
-        spreads = np.linalg.norm(flat.rotate(self.queries) - flat.mean, axis=1)
-        error_bounds = spreads * np.float32(_ERROR_BOUND / math.sqrt(padded(flat.dim))) + np.float32(1e-5)
+        dot = flat.metric == "dot"  # its queries have unit length, and are not centred
+        spreads = np.ones(len(self.queries), np.float32) if dot else row_lengths(flat.centred(self.queries))
+        error_bounds = spreads * np.float32(_ERROR_BOUND / math.sqrt(padded(flat.dim)))
+        error_bounds += np.float32(1e-5 if flat.metric == "cosine" else 1e-30)
         parts = [
-            (part, fitted_matrix(flat, self.queries[part]).kernel)
+            (part, (product_matrix if dot else fitted_matrix)(flat, self.queries[part]).kernel)
             for part in shares(len(self.queries), threads, 256)
         ]
         columns = self.queries, error_bounds, self.own, self.wanted, self.row_ids, self.similarities
 
-        def gather(row_ids: UInt64s, unit_vectors: Floats) -> None:
+        def gather(row_ids: UInt64s, vectors: Floats) -> None:
             def run(task: tuple[slice, native.Filters]) -> None:
                 part, as_filters = task
-                found = as_filters.gather(unit_vectors, row_ids, *(column[part] for column in columns))
+                found = as_filters.gather(vectors, row_ids, *(column[part] for column in columns))
                 self.row_ids[part].ravel()[:] = np.frombuffer(found.row_ids, np.uint64)
                 self.similarities[part].ravel()[:] = np.frombuffer(found.similarities, np.float32)
 

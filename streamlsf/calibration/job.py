@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from streamlsf.arrays import Floats
+from streamlsf.arrays import Floats, unit_rows
 from streamlsf.calibration import curves, ranges, replay, sampling
 from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth
 from streamlsf.filters.matrix import FilterMatrix, padded
@@ -67,8 +67,8 @@ def _piece(matrix: FilterMatrix, now: Context) -> Piece:
     while start < stop and left > 0:
         yield
         most = min(_SLICE_PRODUCTS // row_products + 1, left)
-        row_ids, unit_vectors, start = items.read_vectors(now.txn, now.state, start, stop, most, deleted)
-        gather(row_ids, unit_vectors)
+        row_ids, vectors, start = items.read_vectors(now.txn, now.state, start, stop, most, deleted)
+        gather(row_ids, vectors)
         left -= most
     if start < stop:
         put_blob(now.txn, prefix, known.to_bytes())
@@ -97,6 +97,9 @@ def _new_queries(txn: Txn, state: State, generation: Generation) -> GroundTruth:
             pool, min(QUERIES, len(pool)), replace=False
         )
         queries = sampling.vectors_of(txn, state, np.sort(own))[own.argsort().argsort()]
+    if state.metric == "dot":  # where only a query's direction matters, and one without has no neighbours
+        directed = queries.any(axis=1) | ~queries.any()
+        queries, own = unit_rows(queries[directed]), own[directed]
     return GroundTruth.of(
         queries, own, np.where(np.arange(len(own)) < _DEEP_QUERIES, _MANY, _SOME).astype(np.uint64)
     )

@@ -75,7 +75,7 @@ def replay(
 
     def run(rows: slice) -> bytes:
         queries, places, similarities = (column[start : start + step][rows] for column in neighbours)
-        return matrix.kernel.required_levels(queries, places, similarities, *settings)
+        return matrix.query_kernel.required_levels(queries, places, similarities, *settings)
 
     for start in range(0, count := len(neighbours[0]), step := int(_SLICE_QUERIES / k**0.5)):
         yield

@@ -1,13 +1,13 @@
-"""Spherical k-means in mini-batches, so that it can stop after any batch and go on later."""
+"""k-means in mini-batches, so that it can stop after any batch and go on later."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamlsf.arrays import Floats
+from streamlsf.arrays import Floats, Offsets, row_lengths
 
 SAMPLES_PER_FILTER = 24
 BATCH_PER_FILTER = 4
@@ -17,28 +17,44 @@ _STARVED = 0.2  # of the mean weight
 
 @dataclass
 class Centres:
-    directions: Floats
+    """Of unit length under cosine, where the k-means is spherical."""
+
+    positions: Floats
     weights: Floats
+    spherical: bool = True
+    _sums: Floats = field(init=False, repr=False)
 
     @classmethod
-    def seeded(cls, sample: Floats, m: int, rng: np.random.Generator) -> Centres:
-        return cls(sample[np.resize(rng.permutation(len(sample)), m)], np.ones(m, np.float32))
+    def seeded(cls, sample: Floats, m: int, spherical: bool, rng: np.random.Generator) -> Centres:
+        return cls(sample[np.resize(rng.permutation(len(sample)), m)], np.ones(m, np.float32), spherical)
 
-    def faded_sums(self, batch_size: int) -> Floats:
-        """For a batch to add its samples to."""
-        fading = np.float32(math.exp(-batch_size / (_MEMORY * len(self.weights))))
-        sums: Floats = self.directions * (fading * self.weights)[:, None]
-        return sums
+    def begin_batch(self, size: int) -> None:
+        self.weights = self.weights * np.float32(math.exp(-size / (_MEMORY * len(self.weights))))
+        # Means are moved by sums of offsets, which lose nothing far from the origin.
+        self._sums = (
+            self.positions * self.weights[:, None] if self.spherical else np.zeros_like(self.positions)
+        )
 
-    def move_to(self, sums: Floats) -> None:
-        self.weights = np.sqrt(np.einsum("ij,ij->i", sums, sums))
+    def add(self, nearest: Offsets, sample: Floats) -> None:
+        if not self.spherical:
+            sample = sample - self.positions[nearest]
+            self.weights += np.bincount(nearest, minlength=len(self.weights))
+        add_rows(self._sums, nearest, sample)
+
+    def end_batch(self) -> None:
+        sums = self._sums
+        if not self.spherical:
+            sums /= self.weights[:, None]
+            self.positions = self.positions + sums
+            return
+        self.weights = row_lengths(sums)
         moved = self.weights > 1e-20
         sums /= np.maximum(self.weights, 1e-20)[:, None]
-        sums[~moved] = self.directions[~moved]
-        self.directions = sums
+        sums[~moved] = self.positions[~moved]
+        self.positions = sums
 
     def reorder(self, order: np.ndarray) -> None:
-        self.directions, self.weights = self.directions[order], self.weights[order]
+        self.positions, self.weights = self.positions[order], self.weights[order]
 
     def starved(self) -> np.ndarray:
         return np.flatnonzero(self.weights < _STARVED * self.weights.mean())

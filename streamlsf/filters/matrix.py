@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf import limits
-from streamlsf.arrays import Floats, Offsets, UInt8s, UInt64s, lengths, unit_rows
+from streamlsf.arrays import Floats, Offsets, UInt8s, UInt64s, lengths, mean_of, unit_rows
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters.plan import Plan
 from streamlsf.kernels import native
@@ -57,36 +58,63 @@ def buckets_of(signatures: Signatures, plan: Plan) -> tuple[UInt64s, Offsets]:
     return names, np.repeat(np.arange(len(signatures.ends)), signatures.copies(plan.eta))
 
 
+@dataclass(eq=False)
 class FilterMatrix:
-    """The arrays are those of `Filters` in kernels.h, which says how they give a score."""
+    """The fields are those of `Filters` in kernels.h, which says how they give a score."""
 
-    def __init__(
-        self,
-        dim: int,
-        m: int,
-        score_gain: float,
-        signs: Floats,
-        mean: Floats,
-        scale: Floats,
-        bias: Floats,
-        tiles: UInt8s,
-        spread: float = 0.0,
-        centres: FilterMatrix | None = None,
-    ) -> None:
-        self.dim, self.m, self.score_gain = dim, m, score_gain
-        self.signs, self.mean, self.scale, self.bias, self.tiles = signs, mean, scale, bias, tiles
-        self.spread, self.centres = spread, centres
-        self.kernel: native.Filters = native.Filters(
-            dim, m, score_gain, signs, mean, scale, bias, tiles, spread, centres.kernel if centres else None
+    dim: int
+    m: int
+    score_gain: float
+    signs: Floats
+    mean: Floats
+    scale: Floats
+    bias: Floats
+    tiles: UInt8s
+    spread: float = 0.0
+    centres: FilterMatrix | None = None
+    metric: str = "cosine"
+    query_bias: Floats | None = None  # under dot, where queries rank the filters otherwise than items do
+    outlier_radius: float = 0.0
+    outlier_filters: int = 0
+
+    def __post_init__(self) -> None:
+        self.kernel: native.Filters = self._kernel(
+            self.bias, self.centres.kernel if self.centres else None, False
         )
+        self.query_kernel: native.Filters = self.kernel
+        if self.query_bias is not None:
+            self.query_kernel = self._kernel(
+                self.query_bias, self.centres.query_kernel if self.centres else None, True
+            )
+
+    def _kernel(self, bias: Floats, centres: native.Filters | None, ranks_by_product: bool) -> native.Filters:
+        return native.Filters(
+            *(self.dim, self.m, self.score_gain, self.signs, self.mean, self.scale, bias, self.tiles),
+            *(self.spread, centres, self.metric, ranks_by_product, self.outlier_radius, self.outlier_filters),
+        )
+
+    def centred(self, vectors: Floats) -> Floats:
+        """Rotated, and less the mean."""
+        if self.metric == "cosine":
+            return self.rotate(vectors) - self.mean
+        return self.rotate(vectors - self.mean[: self.dim])
+
+    def distances(self, scores: Floats) -> Floats:
+        """From items to the fitted filters that they have these scores with: 1 − cosine, or Euclidean."""
+        if self.metric == "cosine":
+            return np.maximum(1 - scores / np.float32(self.score_gain), np.float32(0))
+        return np.sqrt(np.maximum(-2 * scores, np.float32(0)))
 
     def rotate(self, vectors: Floats) -> Floats:
         return np.frombuffer(self.kernel.rotate(vectors), np.float32).reshape(-1, padded(self.dim))
 
-    def route(self, unit_vectors: Floats, plan: Plan, threads: int = 1) -> tuple[Signatures, Floats]:
+    def route(self, vectors: Floats, plan: Plan, threads: int = 1) -> tuple[Signatures, Floats]:
         """The vectors' signatures and best scores."""
+        threshold = plan.update_threshold
+        if self.metric != "cosine":  # it is minus a distance
+            threshold *= abs(threshold) / 2
         signatures, best_scores = self._route(
-            unit_vectors, (plan.update_threshold, plan.min_passes, most_passes(plan)), threads
+            vectors, (threshold, plan.min_passes, most_passes(plan)), threads
         )
         if len(too_many := np.flatnonzero(signatures.copies(plan.eta) > limits.MAX_COPIES)):
             raise InvalidInputError(
@@ -95,17 +123,17 @@ class FilterMatrix:
             )
         return signatures, best_scores
 
-    def best(self, unit_vectors: Floats, count: int, threads: int) -> tuple[NDArray[np.uint32], Floats]:
+    def best(self, vectors: Floats, count: int, threads: int) -> tuple[NDArray[np.uint32], Floats]:
         """A row of `count` filters for each vector, and its best score."""
-        signatures, best_scores = self._route(unit_vectors, (0.0, count, count), threads)
+        signatures, best_scores = self._route(vectors, (0.0, count, count), threads)
         return signatures.filters.reshape(-1, count), best_scores
 
     def _route(
-        self, unit_vectors: Floats, bounds: tuple[float, int, int], threads: int
+        self, vectors: Floats, bounds: tuple[float, int, int], threads: int
     ) -> tuple[Signatures, Floats]:
         parts = in_threads(
-            lambda rows: self.kernel.route(unit_vectors[rows], *bounds),
-            shares(len(unit_vectors), threads),
+            lambda rows: self.kernel.route(vectors[rows], *bounds),
+            shares(len(vectors), threads),
             threads,
         )
         sizes = np.concatenate([lengths(np.frombuffer(part.ends, np.int64)) for part in parts])
@@ -116,7 +144,7 @@ class FilterMatrix:
 
     def encode(
         self,
-        unit_vectors: Floats,
+        vectors: Floats,
         row_ids: UInt64s,
         rows: Offsets,
         buckets: UInt64s,
@@ -124,7 +152,7 @@ class FilterMatrix:
         threads: int = 1,
     ) -> UInt8s:
         parts = in_threads(
-            lambda part: self.kernel.encode(unit_vectors, row_ids, rows[part], buckets[part], eta),
+            lambda part: self.kernel.encode(vectors, row_ids, rows[part], buckets[part], eta),
             shares(len(rows), threads, 1024),
             threads,
         )
@@ -132,13 +160,16 @@ class FilterMatrix:
 
     def flattened(self) -> FilterMatrix:
         """One filter that says nothing, with the same rotation and mean."""
-        return _blank(self.dim, 1, 0.0, self.signs, self.mean)
+        return _blank(self.dim, 1, 0.0, self.signs, self.mean, self.metric)
 
 
-def _blank(dim: int, m: int, score_gain: float, signs: Floats, mean: Floats) -> FilterMatrix:
-    scale, bias = np.zeros((2, padded(m)), np.float32)
+def _blank(dim: int, m: int, score_gain: float, signs: Floats, mean: Floats, metric: str) -> FilterMatrix:
+    scale, bias, query_bias = np.zeros((3, padded(m)), np.float32)
+    tiles = np.zeros(padded(m) * padded(dim) // 2, np.uint8)
     return FilterMatrix(
-        dim, m, score_gain, signs, mean, scale, bias, np.zeros(padded(m) * padded(dim) // 2, np.uint8)
+        *(dim, m, score_gain, signs, mean, scale, bias, tiles),
+        metric=metric,
+        query_bias=query_bias if metric == "dot" else None,
     )
 
 
@@ -146,15 +177,17 @@ def random_signs(dim: int, rng: np.random.Generator) -> Floats:
     return rng.choice(np.array([-1, 1], np.float32), (native.ROTATION_ROUNDS, padded(dim)))
 
 
-def flat_matrix(dim: int, signs: Floats, mean: Floats) -> FilterMatrix:
-    """`mean` is the origin that codes are taken from. It shifts no score."""
-    rotation = _blank(dim, 1, 0.0, signs, np.zeros(padded(dim), np.float32))
-    return _blank(dim, 1, 0.0, signs, rotation.rotate(mean)[0])
+def flat_matrix(dim: int, signs: Floats, mean: Floats, metric: str = "cosine") -> FilterMatrix:
+    """`mean` is the origin that codes are taken from. It shifts no similarity."""
+    if metric != "cosine":
+        return _blank(dim, 1, 0.0, signs, np.pad(mean, (0, padded(dim) - dim)), metric)
+    rotation = _blank(dim, 1, 0.0, signs, np.zeros(padded(dim), np.float32), metric)
+    return _blank(dim, 1, 0.0, signs, rotation.rotate(mean)[0], metric)
 
 
 def gaussian_matrix(flat: FilterMatrix, m: int, rng: np.random.Generator) -> FilterMatrix:
     """Rows that score any unit vector as N(0, 1). They depend on no data."""
-    matrix = _blank(flat.dim, m, 0.0, flat.signs, flat.mean)
+    matrix = _blank(flat.dim, m, 0.0, flat.signs, flat.mean, flat.metric)
     for rows in _chunks(matrix):
         drawn = rng.standard_normal((rows.stop - rows.start, padded(flat.dim)), np.float32)
         levels = _set_levels(matrix, rows, drawn)
@@ -164,38 +197,35 @@ def gaussian_matrix(flat: FilterMatrix, m: int, rng: np.random.Generator) -> Fil
 
 
 def fitted_matrix(flat: FilterMatrix, centres: Floats) -> FilterMatrix:
-    """Rows that score √d times the cosine with each unit centre.
+    """Rows that score √d times the cosine with each unit centre, or else minus half the squared distance.
 
     Only a centre's offset from the mean is rounded, so data in a narrow cone keeps its detail.
     """
-    gain = math.sqrt(flat.dim)
-    matrix = _blank(flat.dim, len(centres), gain, flat.signs, flat.mean)
+    cosine = flat.metric == "cosine"
+    gain = math.sqrt(flat.dim) if cosine else 1.0
+    matrix = _blank(flat.dim, len(centres), gain, flat.signs, flat.mean, flat.metric)
     for rows in _chunks(matrix):
-        offsets = flat.rotate(centres[rows]) - flat.mean
-        levels = _set_levels(matrix, rows, offsets)
-        matrix.scale[rows] = (
-            gain * _row_dots(offsets, offsets) / np.maximum(_row_dots(offsets, levels), 1e-30)
-        )
-        matrix.bias[rows] = gain * (offsets @ flat.mean)
+        offsets = flat.centred(centres[rows])
+        energies = _set_offsets(matrix, rows, offsets)
+        matrix.bias[rows] = gain * (offsets @ flat.mean) if cosine else -energies / 2
     return matrix
 
 
-def routing_matrix(flat: FilterMatrix, directions: Floats, plan: Plan) -> FilterMatrix:
+def product_matrix(flat: FilterMatrix, unit_vectors: Floats) -> FilterMatrix:
+    """Rows that score an item's product with each vector, plus its base."""
+    matrix = _blank(flat.dim, len(unit_vectors), 1.0, flat.signs, flat.mean, flat.metric)
+    for rows in _chunks(matrix):
+        _set_offsets(matrix, rows, flat.rotate(unit_vectors[rows]))
+        matrix.bias[rows] = unit_vectors[rows] @ flat.mean[: flat.dim].astype(np.float64)
+    return matrix
+
+
+def routing_matrix(flat: FilterMatrix, centres: Floats, plan: Plan) -> FilterMatrix:
     """Fitted filters for this plan. If it takes two levels, similar ones must share their tiles."""
-    rows = fitted_matrix(flat, directions)
-    centres = fitted_matrix(flat, tile_centres(directions)) if has_two_levels(plan) else None
-    spread = _SPREAD if _has_fixed_copies(plan) else 0.0
-    return FilterMatrix(
-        rows.dim,
-        rows.m,
-        rows.score_gain,
-        rows.signs,
-        rows.mean,
-        rows.scale,
-        rows.bias,
-        rows.tiles,
-        spread,
-        centres,
+    return dataclasses.replace(
+        fitted_matrix(flat, centres),
+        spread=_SPREAD if _has_fixed_copies(plan) else 0.0,
+        centres=fitted_matrix(flat, tile_centres(centres, flat.metric)) if has_two_levels(plan) else None,
     )
 
 
@@ -215,8 +245,9 @@ def slice_rows(matrix: FilterMatrix) -> int:
     return max(_SLICE_PRODUCTS // ((scored + _FILTERS_PER_READ) * padded(matrix.dim)), 64)
 
 
-def tile_centres(directions: Floats) -> Floats:
-    return unit_rows(directions.reshape(-1, native.LANES, directions.shape[1]).sum(axis=1))
+def tile_centres(centres: Floats, metric: str) -> Floats:
+    tiled = centres.reshape(-1, native.LANES, centres.shape[1])
+    return unit_rows(tiled.sum(axis=1)) if metric == "cosine" else mean_of(tiled, axis=1)
 
 
 def _chunks(matrix: FilterMatrix) -> list[slice]:
@@ -226,6 +257,13 @@ def _chunks(matrix: FilterMatrix) -> list[slice]:
 
 def _row_dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->i", left, right)  # type: ignore[no-any-return]
+
+
+def _set_offsets(matrix: FilterMatrix, rows: slice, offsets: Floats) -> Floats:
+    """Scales each rounded row so that its product with the offset is exact, and returns their energies."""
+    energies, levels = _row_dots(offsets, offsets), _set_levels(matrix, rows, offsets)
+    matrix.scale[rows] = matrix.score_gain * energies / np.maximum(_row_dots(offsets, levels), 1e-30)
+    return energies
 
 
 def _set_levels(matrix: FilterMatrix, rows: slice, values: Floats) -> Floats:

@@ -144,3 +144,11 @@ def check_plan(plan: Plan, dim: int) -> None:
             f"a query would probe about {probes:,.0f} buckets and the limit is {limits.MAX_PROBES:,}; "
             "raise query_threshold"
         )
+
+
+def check_filters(filters: str, metric: str) -> None:
+    if filters == "gaussian" and metric != "cosine":
+        raise InvalidInputError(
+            f"Gaussian filters and their guarantee hold on the unit sphere, so they need metric='cosine', "
+            f"not {metric!r}; use fitted filters"
+        )

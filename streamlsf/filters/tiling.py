@@ -14,19 +14,19 @@ _CHOICES = 4
 _SLICE_PRODUCTS = 2**30
 
 
-def better_order(flat: FilterMatrix, directions: Floats, threads: int) -> Generator[None, None, Offsets]:
+def better_order(flat: FilterMatrix, filters: Floats, threads: int) -> Generator[None, None, Offsets]:
     """One round: each filter moves to the nearest of the present tiles' centres that has room.
 
     It yields between slices of the work.
     """
-    centres, tiles = tile_centres(directions), np.full(len(directions), -1)
+    centres, tiles = tile_centres(filters, flat.metric), np.full(len(filters), -1)
     room = np.full(len(centres), native.LANES)
     while len(waiting := np.flatnonzero(tiles < 0)):
         open_tiles = np.flatnonzero(room)
         count = min(_CHOICES, len(open_tiles))
         matrix, parts = fitted_matrix(flat, centres[open_tiles]), []
         for start in range(0, len(waiting), step := _SLICE_PRODUCTS // (len(open_tiles) * flat.dim) + 1):
-            parts.append(matrix.best(directions[waiting[start : start + step]], count, threads))
+            parts.append(matrix.best(filters[waiting[start : start + step]], count, threads))
             if start + step < len(waiting):
                 yield
         keenest = np.argsort(-np.concatenate([scores for _, scores in parts]), kind="stable")

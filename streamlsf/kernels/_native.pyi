@@ -112,6 +112,12 @@ def use_path(name: str, /) -> None: ...
 def normalize(vectors: Bytes, dim: int, /) -> bytes | int:
     """Unit float32 rows, or the number of the first row that is zero or not finite."""
 
+def first_too_long(vectors: Bytes, dim: int, /) -> int | None:
+    """The first row that is not finite, or longer than MAX_LENGTH of metric.h."""
+
+def pair_similarities(left: Bytes, right: Bytes, dim: int, metric: str, /) -> bytes:
+    """Of each left row with each right one, exactly as a search gives them."""
+
 def list_buckets(signatures: Bytes, ends: Bytes, eta: int, m: int, /) -> bytes: ...
 def checksum(data: Bytes, seed: int = 0, /) -> int:
     """CRC-32C."""
@@ -152,6 +158,7 @@ def scan_exactly(
     half: bool,
     k: int,
     floor: float,
+    metric: str = "cosine",
     /,
 ) -> list[Neighbours]:
     """Each query's k best among the rows inside, or outside, the sorted `row_ids`."""
@@ -170,7 +177,9 @@ def build_segment(
 ) -> BuiltSegment:
     """Indexes the first of the rows, until they weigh enough. The weight is the work, counted in bytes."""
 
-def sign_codes(rotation: Filters, row_ids: Bytes, record_blocks: list[Any], half: bool, /) -> bytes: ...
+def sign_codes(
+    rotation: Filters, row_ids: Bytes, record_blocks: list[Any], half: bool, metric: str = "cosine", /
+) -> bytes: ...
 
 class BlockGroup:
     def __new__(cls, blocks: list[Any], stable_size: int, /) -> BlockGroup: ...
@@ -217,20 +226,22 @@ class Filters:
         tiles: Bytes,
         spread: float = 0,
         centres: Filters | None = None,
+        metric: str = "cosine",
+        ranks_by_product: bool = False,
+        outlier_radius: float = 0,
+        outlier_filters: int = 0,
         /,
     ) -> Filters: ...
-    def rotate(self, unit_vectors: Bytes, /) -> bytes: ...
-    def scores(self, unit_vectors: Bytes, /) -> bytes: ...
-    def ranking(self, unit_vectors: Bytes, /) -> bytes:
+    def rotate(self, vectors: Bytes, /) -> bytes: ...
+    def scores(self, vectors: Bytes, /) -> bytes: ...
+    def ranking(self, vectors: Bytes, /) -> bytes:
         """All filters, as uint32, in the order in which each vector would probe them."""
 
-    def route(self, unit_vectors: Bytes, threshold: float, min_passes: int, max_passes: int, /) -> Routes: ...
-    def encode(
-        self, unit_vectors: Bytes, row_ids: Bytes, rows: Bytes, buckets: Bytes, eta: int, /
-    ) -> bytes: ...
+    def route(self, vectors: Bytes, threshold: float, min_passes: int, max_passes: int, /) -> Routes: ...
+    def encode(self, vectors: Bytes, row_ids: Bytes, rows: Bytes, buckets: Bytes, eta: int, /) -> bytes: ...
     def gather(
         self,
-        unit_vectors: Bytes,
+        vectors: Bytes,
         row_ids: Bytes,
         queries: Bytes,
         error_bounds: Bytes,
@@ -240,7 +251,7 @@ class Filters:
         best_similarities: Bytes,
         /,
     ) -> Neighbours:
-        """The last two, once the unit vectors have been offered to the queries that these filters are."""
+        """The last two, once the vectors have been offered to the queries that these filters are."""
 
     def required_levels(
         self,
@@ -295,7 +306,7 @@ class Searcher:
     def search(
         self,
         fetcher: Fetcher,
-        unit_vectors: Bytes,
+        vectors: Bytes,
         k: int,
         floor: float,
         rule: Rule,
@@ -304,4 +315,4 @@ class Searcher:
         /,
     ) -> list[Answer]: ...
     def search_one(self, k: int, rule: Rule, txn: Any, query: object, /) -> Any:
-        """The Hits for a caller's own query. None if that is no plain array, or the search gave up."""
+        """The Hits for a caller's own query. None if that is no plain array, False if probing gave up."""

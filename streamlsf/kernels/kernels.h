@@ -35,16 +35,26 @@ typedef struct {
 /* The step that minimises the error of 16 even levels on a unit Gaussian. */
 #define FINE_STEP 0.3352f
 
-/* Filter i scores a unit vector x as  scale[i]·<x − mean, row i − 7.5> + bias[i] + score_gain·<x, mean>,
-   all after the rotation. A tile holds 16 rows of 4-bit values. Each 64 bytes of it hold 8 dimensions:
-   4 bytes a row, with dimensions 0-3 in the low nibbles and 4-7 in the high ones. */
+typedef enum { COSINE, DOT, EUCLIDEAN } Metric; /* metric.h says how each one scores */
+
+/* Filter i scores a prepared vector as  scale[i]·<centred, row i − 7.5> + bias[i] + score_gain·base.
+   A tile holds 16 rows of 4-bit values. Each 64 bytes of it hold 8 dimensions: 4 bytes a row, with
+   dimensions 0-3 in the low nibbles and 4-7 in the high ones. */
 typedef struct Filters {
     size_t dim, width, m, padded_m;
-    const float *signs, *mean, *scale, *bias;
+    const float *signs, *scale, *bias;
+    const float *mean; /* rotated under cosine; else not, so that a large one is taken off without loss */
     const uint8_t *tiles;
     float score_gain;
     float spread; /* how much an item's further filters must complement its first; 0 takes the best ones */
     const struct Filters *centres; /* of the tiles, if the filters are scored in two levels */
+    Metric metric;
+    /* Under dot only. Items go to their nearest filters, and queries to those with the largest products. */
+    bool ranks_by_product;
+    /* An item farther than this from the mean may be the answer to any query. So it goes to the first
+       `outlier_filters`, which every query probes. */
+    float outlier_radius;
+    size_t outlier_filters;
 } Filters;
 
 /* Where a row's first four bytes lie among the tiles. */
@@ -57,11 +67,11 @@ typedef struct {
     float *centred;
     int8_t *bytes;
     float step, norm;
-    float along_mean; /* <x, mean> */
+    float base; /* the part of every score that depends on this vector alone */
     int32_t byte_sum;
 } PreparedVector;
 
-/* An entry estimates <q, x> as  <q, mean> + alpha·<q − mean, anchor> + mul·<q − mean, code> + add.
+/* An entry estimates x's score as  base + alpha·<centred, anchor> + mul·<centred, code> + add.
    The anchor is the sum of the bucket's rows, and the code quantises what the anchor leaves of x:
    to signs at the coarse level, to 4 bits at the fine one.
    Bytes: alpha, coarse mul and coarse add as bfloat16; then the fine part: row id, mul, add, code. Byte j of
@@ -100,8 +110,8 @@ enum { PANEL_ROWS = 4, PANEL_QUERIES = 32 };
 
 typedef struct {
     const char *name;
-    void (*rotate)(const Filters *, const float *unit, float *rotated, float *scratch);
-    void (*prepare)(const Filters *, const float *unit, PreparedVector *, float *scratch);
+    void (*rotate)(const Filters *, const float *vector, float *rotated, float *scratch);
+    void (*prepare)(const Filters *, const float *vector, PreparedVector *, float *scratch);
     void (*score)(const Filters *, const PreparedVector *, size_t count, float *scores);
     /* LANES scores for each tile, in room for a multiple of TILE_BATCH tiles. */
     void (*score_tiles)(const Filters *, const PreparedVector *, const uint32_t *tiles, size_t count,
@@ -120,7 +130,9 @@ typedef struct {
     size_t (*scan_signs)(const Page *, const CoarseScan *, size_t width, uint16_t *survivors);
     int32_t (*fine_dot)(const uint8_t *code, const int8_t *query, size_t width);
     float (*cosine)(const uint8_t *stored, bool half, const float *query, size_t dim);
-    void (*widen)(const uint8_t *halves, size_t dim, float *unit);
+    float (*dot_product)(const uint8_t *stored, bool half, const float *query, size_t dim);
+    float (*distance)(const uint8_t *stored, bool half, const float *query, size_t dim);
+    void (*widen)(const uint8_t *halves, size_t dim, bool to_unit, float *vector);
     /* `panel` has each dimension's PANEL_QUERIES values side by side. */
     void (*panel_products)(const uint8_t *const *rows, const float *panel, size_t dim, float *products);
     void (*encode_signs)(const PreparedVector *, size_t width, uint8_t *code);

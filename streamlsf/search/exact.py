@@ -17,22 +17,23 @@ _QUERY_BYTES = 2**19  # scored in one pass over the blocks, and small enough for
 
 
 def scan(
-    txn: Txn, view: View, unit_vectors: Floats, k: int, floor: float, allowed: UInt64s | None, threads: int
+    txn: Txn, view: View, vectors: Floats, k: int, floor: float, allowed: UInt64s | None, threads: int
 ) -> list[native.Answer]:
     """Each thread takes a share of the blocks, so that even one query uses them all."""
     state, groups = view.state, view.block_groups(txn).groups
     chosen = view.deletions(txn).row_ids if allowed is None else allowed
     parts = [groups[share] for share in shares(len(groups), threads, least=1)]
     step, answers = max(_QUERY_BYTES // (4 * state.dim) // 64, 1) * 64, []
-    for start in range(0, len(unit_vectors), step):
+    for start in range(0, len(vectors), step):
         request = (
             chosen,
             allowed is not None,
-            unit_vectors[start : start + step],
+            vectors[start : start + step],
             state.dim,
             state.dtype == "float16",
             k,
             floor,
+            state.metric,
         )
         found = in_threads(lambda part: native.scan_exactly(part, *request), parts, threads)  # noqa: B023
         best = [_best_of(each, k) for each in zip(*found, strict=True)]
@@ -59,6 +60,7 @@ def _with_ids(txn: Txn, view: View, best: list[tuple[UInt64s, Floats]], scored: 
             similarities,
             None,
             SearchStats(0, scored, scored),
+            view.state.metric,
         )
         answers.append(native.Answer((hits, row_ids.tobytes(), True, True)))  # type: ignore
     return answers

@@ -42,7 +42,7 @@ class Request(NamedTuple):
     first: bool = False
 
 
-def plain_search(txn: Txn, view: View, query: object, k: int, recall: float | None) -> Hits | None:
+def plain_search(txn: Txn, view: View, query: Any, k: int, recall: float | None) -> Hits | None:
     """The commonest call, from the caller's own query to its hits in C. None leaves it to `search`."""
     if (prepared := view.plain_searches.get((k, recall))) is None:
         plan, target = view.state.serving.plan, inputs.recall_target(recall)
@@ -50,30 +50,30 @@ def plain_search(txn: Txn, view: View, query: object, k: int, recall: float | No
             return None
         if len(view.plain_searches) > 256:
             view.plain_searches = {}
-        rule = stopping.for_recall(view.state, target, k, NO_FLOOR)
+        rule = _rule_for(view, target, k, NO_FLOOR)
         prepared = view.plain_searches[k, recall] = partial(view.prober(txn).searcher.search_one, k, rule)
-    return prepared(txn, query)
+    if (hits := prepared(txn, query)) is False:  # probing has given up
+        hits = search(txn, view, inputs.query(query, view.state.dim, view.state.metric), Request(k))[0]
+    return hits
 
 
-def search(
-    txn: Txn, view: View, unit_vectors: bytes | Floats, request: Request, threads: int = 1
-) -> list[Hits]:
+def search(txn: Txn, view: View, vectors: bytes | Floats, request: Request, threads: int = 1) -> list[Hits]:
     selection = None if request.where is None else matching.select(txn, view, request.where)
     if rule := _probing_rule(view, request, selection):
-        answers = _run(txn, view, unit_vectors, request, rule, selection, threads)
+        answers = _run(txn, view, vectors, request, rule, selection, threads)
         open_rows = [
             row
             for row, answer in enumerate(answers)
             if not (answer.satisfied or _is_complete(view, request, answer))
         ]
         if open_rows:
-            queries = np.frombuffer(unit_vectors, np.float32).reshape(-1, view.state.dim)[open_rows]
+            queries = np.frombuffer(vectors, np.float32).reshape(-1, view.state.dim)[open_rows]
             for row, answer in zip(
                 open_rows, _scan(txn, view, queries, request, selection, threads), strict=True
             ):
                 answers[row] = answer
     else:
-        answers = _scan(txn, view, unit_vectors, request, selection, threads)
+        answers = _scan(txn, view, vectors, request, selection, threads)
     for answer in answers if request.metadata else ():
         answer.hits.metadata = items.take_metadata(txn, np.frombuffer(answer.row_ids, np.uint64))
     return [answer.hits for answer in answers]
@@ -94,6 +94,10 @@ def _probing_rule(view: View, request: Request, selection: native.Selection | No
         if scan_cost <= _PROBED_PER_ROOT * math.sqrt(view.state.count * depth / 10):
             return None
         return stopping.for_recall(view.state, recall, k, floor, share, int(scan_cost + _RERANKING))
+    return _rule_for(view, recall, k, floor)
+
+
+def _rule_for(view: View, recall: float, k: int, floor: float) -> native.Rule:
     if (rule := view.rules.get(key := (recall, k, floor))) is None:
         if len(view.rules) > 256:
             view.rules = {}
@@ -114,22 +118,20 @@ def _is_complete(view: View, request: Request, answer: native.Answer) -> bool:
 def _scan(
     txn: Txn,
     view: View,
-    unit_vectors: bytes | Floats,
+    vectors: bytes | Floats,
     request: Request,
     selection: native.Selection | None,
     threads: int,
 ) -> list[native.Answer]:
     """Goes through all items, or all matches."""
-    allowed, queries = None, np.frombuffer(unit_vectors, np.float32).reshape(-1, view.state.dim)
+    allowed, queries = None, np.frombuffer(vectors, np.float32).reshape(-1, view.state.dim)
     if selection is not None:
         matches = selection.count(PageFetcher(txn))
         scored = matches if request.recall == 1 else min(selection.estimate().uncoded, matches)
         # A few such rows, like the latest, are never worth a pass over all.
         scored = 0 if scored < _FEW_ROWS else scored
         if scored * len(queries) * _SCANNED_PER_LOOK_UP <= view.state.count:
-            return _run(
-                txn, view, unit_vectors, request, stopping.by_listing(request.recall), selection, threads
-            )
+            return _run(txn, view, vectors, request, stopping.by_listing(request.recall), selection, threads)
         allowed = matching.row_ids_in(txn, selection)
     return exact.scan(txn, view, queries, request.k, request.floor, allowed, threads)
 
@@ -137,7 +139,7 @@ def _scan(
 def _run(
     txn: Txn,
     view: View,
-    unit_vectors: bytes | Floats,
+    vectors: bytes | Floats,
     request: Request,
     rule: native.Rule,
     selection: native.Selection | None,
@@ -148,12 +150,11 @@ def _run(
         Fetcher(txn, prober.buckets),
         (request.k, request.floor, rule, selection, request.first),
     )
-    if threads == 1 or len(unit_vectors) <= _QUERIES_PER_TASK:
-        return prober.searcher.search(fetcher, unit_vectors, *arguments)
+    if threads == 1 or len(vectors) <= _QUERIES_PER_TASK:
+        return prober.searcher.search(fetcher, vectors, *arguments)
     shared = _SharedFetcher(fetcher)
     tasks = [
-        unit_vectors[start : start + _QUERIES_PER_TASK]
-        for start in range(0, len(unit_vectors), _QUERIES_PER_TASK)
+        vectors[start : start + _QUERIES_PER_TASK] for start in range(0, len(vectors), _QUERIES_PER_TASK)
     ]
     parts = in_threads(lambda task: prober.searcher.search(shared, task, *arguments), tasks, threads)
     return [answer for answers in parts for answer in answers]

@@ -65,7 +65,7 @@ class Prober:
         )
         rows_per_block = items.records(state).block_bytes // (state.vector_bytes + 32)
         self.searcher = native.Searcher(
-            filters=matrix.kernel,
+            filters=matrix.query_kernel,
             eta=serving.plan.eta,
             bucket_cache=self.bucket_cache,
             log_pointers=self._chunks,

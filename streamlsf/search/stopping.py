@@ -18,7 +18,6 @@ _CODES_SHARE = 0.15  # of the allowed misses, set aside for neighbours that a co
 # Real queries are seldom quite like the stored items that calibrate fitted filters, and mostly harder.
 _UNLIKE_SHARE = 0.15
 _SURE_MARGIN = 4.0  # standard errors at which the codes miss next to nothing
-_LEAST_RADIUS = 0.02  # leaves room for the rounding of filter scores
 
 
 def by_threshold(threshold: float) -> native.Rule:
@@ -63,7 +62,7 @@ def for_recall(
         # Few of the k best barely beat the k-th, so the codes miss far less than at the boundary.
         return rule(native.BY_STOP_SCORE, level, max(NormalDist().inv_cdf(recall) - 0.3, 1.0), items=scanned)
 
-    radius, range_level = max(math.sqrt(2 - 2 * floor), _LEAST_RADIUS), None
+    radius, range_level = _radius(floor, state.metric), None
     if floor != NO_FLOOR:
         range_level = stop_levels.range_level_for(generation.range_calibration, target, radius)
     # No calibration query had such hits, so by its stop score it also probes until buckets stop adding any.
@@ -77,6 +76,11 @@ def for_recall(
         radius=0 if range_level is None else radius,
         range_level=range_level or 0,
     )
+
+
+def _radius(floor: float, metric: str) -> float:
+    """Above 0, which stands for none. The dot product has no calibration for it."""
+    return max(math.sqrt(2 - 2 * floor) if metric == "cosine" else -floor, 1e-30)
 
 
 def _guaranteed_margin(recall: float) -> float:

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 from streamlsf.conditions.segment_set import MemorySegments, StoredSegments
 from streamlsf.kernels import native
@@ -50,7 +51,9 @@ class View:
             environment, state.serving
         )  # now: a writer may soon remove the file
         self.rules: dict[tuple[float, int, float], native.Rule] = {}
-        self.plain_searches: dict[tuple[int, float | None], Callable[[Txn, object], Hits | None]] = {}
+        self.plain_searches: dict[
+            tuple[int, float | None], Callable[[Txn, object], Hits | Literal[False] | None]
+        ] = {}
         self._own, self._latest = _Parts(), latest
         # LMDB gives a value of this size pages of its own, where it stays until it is rewritten.
         self._stable_size = environment.page_bytes // 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import mmap
 import os
 import struct
@@ -17,8 +18,10 @@ from streamlsf.storage.index_folder import FILTER_FILE, UNFINISHED, write_file
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.state import Generation
 
-# The magic, dim, m, score gain, spread and number of tile centres, padded to a cache line.
-_HEADER = struct.Struct("<8sIIffI36x")
+# The magic, dim, m, score gain, spread, number of tile centres, metric, outlier radius and outlier filters,
+# padded to a cache line.
+_HEADER = struct.Struct("<8sIIffIIfI24x")
+_METRICS = ("cosine", "dot", "euclidean")
 _MAGIC = b"LSFILTER"
 
 
@@ -28,17 +31,26 @@ def path_of(folder: Path, generation: int) -> Path:
 
 def save(folder: Path, generation: int, matrix: FilterMatrix) -> int:
     """Returns the checksum, which the state record keeps."""
-    arrays: list[Any] = [matrix.signs, matrix.mean, matrix.scale, matrix.bias, matrix.tiles]
-    if centres := matrix.centres:
-        arrays += [centres.scale, centres.bias, centres.tiles]
-    parts = [
-        memoryview(
-            _HEADER.pack(
-                _MAGIC, matrix.dim, matrix.m, matrix.score_gain, matrix.spread, centres.m if centres else 0
-            )
+    arrays: list[Any] = [matrix.signs, matrix.mean]
+    for level in filter(None, (matrix, matrix.centres)):
+        arrays += [
+            level.scale,
+            level.bias,
+            level.tiles,
+            *([] if level.query_bias is None else [level.query_bias]),
+        ]
+    header = _HEADER.pack(
+        *(
+            _MAGIC,
+            matrix.dim,
+            matrix.m,
+            matrix.score_gain,
+            matrix.spread,
+            matrix.centres.m if matrix.centres else 0,
         ),
-        *(a.data.cast("B") for a in arrays),
-    ]
+        *(_METRICS.index(matrix.metric), matrix.outlier_radius, matrix.outlier_filters),
+    )
+    parts = [memoryview(header), *(array.data.cast("B") for array in arrays)]
     write_file(path_of(folder, generation), parts)
     checksum = 0
     for part in parts:
@@ -57,16 +69,37 @@ def load(folder: Path, generation: Generation) -> FilterMatrix:
         raise CorruptIndexError(f"{path} is missing; {advice}") from None
     if not whole or native.checksum(data) != generation.file_checksum:
         raise CorruptIndexError(f"{path} is cut short or fails its checksum; {advice}")
-    _, dim, m, score_gain, spread, tile_count = _HEADER.unpack_from(data)
-    sizes = [4 * native.ROTATION_ROUNDS * padded(dim), 4 * padded(dim)]
-    for rows in map(padded, (m, tile_count)):
-        sizes += [4 * rows, 4 * rows, rows * padded(dim) // 2]
-    arrays: list[Any] = np.split(np.frombuffer(data, np.uint8, offset=_HEADER.size), np.cumsum(sizes)[:-1])
-    signs, mean, scale, bias, _, centre_scale, centre_bias, _ = (array.view(np.float32) for array in arrays)
-    centres = None
-    if tile_count:
-        centres = FilterMatrix(dim, tile_count, score_gain, signs, mean, centre_scale, centre_bias, arrays[7])
-    return FilterMatrix(dim, m, score_gain, signs, mean, scale, bias, arrays[4], spread, centres)
+    return _matrix_in(data)
+
+
+def _matrix_in(data: memoryview) -> FilterMatrix:
+    _, dim, m, score_gain, spread, tile_count, metric_number, radius, outlier_filters = _HEADER.unpack_from(
+        data
+    )
+    offset, metric = _HEADER.size, _METRICS[metric_number]
+
+    def take(count: int, dtype: type = np.float32) -> Any:
+        nonlocal offset
+        array: Any = np.frombuffer(data, dtype, count, offset)
+        offset += array.nbytes
+        return array
+
+    def take_level(count: int) -> FilterMatrix:
+        rows = padded(count)
+        scale, bias, tiles = take(rows), take(rows), take(rows * padded(dim) // 2, np.uint8)
+        query_bias = take(rows) if metric == "dot" else None
+        return FilterMatrix(
+            dim, count, score_gain, signs, mean, scale, bias, tiles, metric=metric, query_bias=query_bias
+        )
+
+    signs, mean = take(native.ROTATION_ROUNDS * padded(dim)), take(padded(dim))
+    return dataclasses.replace(
+        take_level(m),
+        spread=spread,
+        centres=take_level(tile_count) if tile_count else None,
+        outlier_radius=radius,
+        outlier_filters=outlier_filters,
+    )
 
 
 class _MappedMatrices:

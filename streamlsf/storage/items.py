@@ -43,7 +43,9 @@ def signatures(generation: int) -> BlockTable:
 
 def as_vectors(state: State, stored: bytes) -> Floats:
     vectors = np.frombuffer(stored, state.dtype).reshape(-1, state.dim).astype(np.float32, copy=False)
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True) if state.dtype == "float16" else vectors
+    if state.dtype == "float16" and state.metric == "cosine":
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors
 
 
 def deleted_row_ids(txn: Txn, state: State) -> UInt64s:

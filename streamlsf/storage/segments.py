@@ -131,7 +131,11 @@ def build_of(
     if built.needs_codes:
         blocks, _ = items.records(state).blocks_between(txn, int(taken[0]), int(taken[-1]) + 1)
         codes = native.sign_codes(
-            code_rotation(state.dim, state.rotation_seed), taken, blocks, state.dtype == "float16"
+            code_rotation(state.dim, state.rotation_seed),
+            taken,
+            blocks,
+            state.dtype == "float16",
+            state.metric,
         )
     return Built(
         taken,

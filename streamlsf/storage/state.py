@@ -67,7 +67,7 @@ class Generation:
     items_when_built: int = 0
     changes_when_built: int = 0
     crowding_when_built: float = 0.0
-    distance_sum: float = 0.0  # of 1 − cosine with the best filter, over items left out of k-means
+    distance_sum: float = 0.0  # of the distance to the best filter, over items left out of k-means
     distance_count: int = 0
     drift: float = 0.0  # running mean of newer items' excess over that distance, as a share of it
 
@@ -107,6 +107,7 @@ class State:
     records_epoch: int = 0  # goes up whenever a vacuum rewrites blocks
     vacuum: VacuumProgress | None = None
 
+    metric: str = "cosine"
     copies: int | None = None  # the user's choice, for the plans that the index makes
 
     id_log_start: int = 0

@@ -110,6 +110,7 @@ _STATE = _Record(
         "id_log_start",
         "id_log_end",
         "id_merge",
+        "metric",
         "copies",
         "unindexed",
         "indexed_rows",

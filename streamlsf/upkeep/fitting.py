@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Generator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from streamlsf.arrays import Floats, UInt64s, unit_rows
+from streamlsf.arrays import Floats, Offsets, UInt64s, mean_of, row_lengths, unit_rows
 from streamlsf.calibration import sampling
-from streamlsf.filters import autoplan, kmeans, tiling
+from streamlsf.filters import autoplan, kmeans, products, tiling
 from streamlsf.filters.matrix import (
     FilterMatrix,
     fitted_matrix,
@@ -35,7 +36,8 @@ def without_fitting(plan: Plan, flat: FilterMatrix, rng: np.random.Generator) ->
         return flat
     if plan.filters == "gaussian":
         return gaussian_matrix(flat, plan.m, rng)
-    return fitted_matrix(flat, unit_rows(rng.standard_normal((plan.m, flat.dim), np.float32)))
+    directions = unit_rows(rng.standard_normal((plan.m, flat.dim), np.float32))
+    return fitted_matrix(flat, directions if flat.metric == "cosine" else directions + flat.mean[: flat.dim])
 
 
 def piece(folder: Path, now: Context) -> Piece:
@@ -44,7 +46,10 @@ def piece(folder: Path, now: Context) -> Piece:
     rng = sampling.generator(now.generation, now.generation.samples_fitted)
     some = sampling.draw(now.txn, now.state, row_ids, _MEAN_SAMPLE, rng)
     flat = flat_matrix(
-        dim, random_signs(dim, rng), some.mean(axis=0) if len(some) else np.zeros(dim, np.float32)
+        dim,
+        random_signs(dim, rng),
+        mean_of(some) if len(some) else np.zeros(dim, np.float32),
+        now.state.metric,
     )
     prefix = keys.of_generation(now.generation.number, keys.CENTRES)
     if plan.filters == "gaussian" or plan.m == 1 or len(row_ids) < 2 * plan.m:
@@ -52,22 +57,25 @@ def piece(folder: Path, now: Context) -> Piece:
     else:
         centres = yield from _starting_centres(now, prefix, flat, row_ids, rng)
         batch = sampling.choose(row_ids, kmeans.BATCH_PER_FILTER * plan.m, rng)
-        yield from _learn(now, flat, centres, batch)
+        assigned = yield from _learn(now, flat, centres, batch)
         fitted, wanted = now.generation.samples_fitted + len(batch), kmeans.SAMPLES_PER_FILTER * plan.m
         if fitted <= wanted * 3 // 4:  # to random items, which mostly lie in crowded clusters
             starved = centres.starved()[: len(row_ids)]
-            centres.directions[starved] = sampling.draw(now.txn, now.state, row_ids, len(starved), rng)
+            centres.positions[starved] = sampling.draw(now.txn, now.state, row_ids, len(starved), rng)
             centres.weights[starved] = 1
         yield
         if fitted < wanted:
-            put_blob(now.txn, prefix, centres.weights.tobytes() + centres.directions.tobytes())
+            put_blob(now.txn, prefix, centres.weights.tobytes() + centres.positions.tobytes())
             now.generation.samples_fitted = fitted
             return
-        matrix = routing_matrix(flat, centres.directions, plan)
+        matrix = routing_matrix(flat, centres.positions, plan)
+        if flat.metric == "dot":
+            matrix = products.with_query_bias(matrix, centres.positions, assigned.nearest, assigned.distances)
+            matrix = products.with_outliers(matrix, assigned.lengths, len(row_ids), plan.eta)
         yield
     delete_prefix(now.txn, prefix)
     building = now.generation
-    if now.state.fixed_plan is None and plan.m > 1 and len(some):
+    if now.state.fixed_plan is None and plan.m > 1 and len(some) and flat.metric == "cosine":
         building.plan = _with_query_threshold(plan, matrix, some)
     building.file_checksum = filter_file.save(folder, building.number, matrix)
     building.stage, building.deletes_merged = "routing", now.state.deleted_end
@@ -77,29 +85,43 @@ def _starting_centres(
     now: Context, prefix: bytes, flat: FilterMatrix, row_ids: UInt64s, rng: np.random.Generator
 ) -> Generator[None, None, kmeans.Centres]:
     yield
-    plan = now.generation.plan
+    plan, spherical = now.generation.plan, flat.metric == "cosine"
     if saved := get_blob(now.txn, prefix, "k-means under way"):
         table = np.frombuffer(saved, np.float32)
-        centres = kmeans.Centres(table[plan.m :].reshape(plan.m, -1), table[: plan.m])
+        centres = kmeans.Centres(table[plan.m :].reshape(plan.m, -1), table[: plan.m], spherical)
     else:
-        centres = kmeans.Centres.seeded(sampling.draw(now.txn, now.state, row_ids, plan.m, rng), plan.m, rng)
+        centres = kmeans.Centres.seeded(
+            sampling.draw(now.txn, now.state, row_ids, plan.m, rng), plan.m, spherical, rng
+        )
     for _ in range(has_two_levels(plan) * (1 if saved else _FIRST_TILINGS)):
         yield
-        centres.reorder((yield from tiling.better_order(flat, centres.directions, now.threads)))
+        centres.reorder((yield from tiling.better_order(flat, centres.positions, now.threads)))
     return centres
 
 
-def _learn(now: Context, flat: FilterMatrix, centres: kmeans.Centres, batch: UInt64s) -> Piece:
+class _Assigned(NamedTuple):
+    """For each item of a batch."""
+
+    nearest: Offsets
+    distances: Floats  # from that centre
+    lengths: Floats  # from the mean, under dot
+
+
+def _learn(
+    now: Context, flat: FilterMatrix, centres: kmeans.Centres, batch: UInt64s
+) -> Generator[None, None, _Assigned]:
     yield
-    matrix, sums = (
-        routing_matrix(flat, centres.directions, now.generation.plan),
-        centres.faded_sums(len(batch)),
-    )
+    matrix, parts = routing_matrix(flat, centres.positions, now.generation.plan), []
+    centres.begin_batch(len(batch))
     for start in range(0, len(batch), step := slice_rows(matrix)):
         yield
         sample = sampling.vectors_of(now.txn, now.state, batch[start : start + step])
-        kmeans.add_rows(sums, matrix.best(sample, 1, now.threads)[0].ravel(), sample)
-    centres.move_to(sums)
+        best, scores = matrix.best(sample, 1, now.threads)
+        centres.add(nearest := best.ravel().astype(np.int64), sample)
+        lengths = row_lengths(sample - flat.mean[: flat.dim]) if flat.metric == "dot" else scores[:0]
+        parts.append((nearest, matrix.distances(scores), lengths))
+    centres.end_batch()
+    return _Assigned(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _with_query_threshold(plan: Plan, matrix: FilterMatrix, sample: Floats) -> Plan:

@@ -17,7 +17,7 @@ from streamlsf.filters.matrix import (
     random_signs,
     slice_rows,
 )
-from streamlsf.filters.plan import Plan
+from streamlsf.filters.plan import Plan, check_filters
 from streamlsf.storage import filter_file, items, keys
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn, delete_part_of_prefix
@@ -32,12 +32,12 @@ _LEAST_STEP_ROWS = 1_024  # so that a build outruns the commits that pay for it
 _DROPPED_KEYS = 20_000
 
 
-def first_generation(folder: Path, dim: int, plan: Plan) -> Generation:
+def first_generation(folder: Path, dim: int, plan: Plan, metric: str) -> Generation:
     """With no data to go by, fitted filters start as random ones."""
     generation = Generation(0, plan, "serving")
     rng = sampling.generator(generation)
     matrix = fitting.without_fitting(
-        plan, flat_matrix(dim, random_signs(dim, rng), np.zeros(dim, np.float32)), rng
+        plan, flat_matrix(dim, random_signs(dim, rng), np.zeros(dim, np.float32), metric), rng
     )
     generation.file_checksum = filter_file.save(folder, 0, matrix)
     return generation
@@ -53,6 +53,7 @@ def start(state: State, plan: Plan) -> None:
 
 def fix_plan(state: State, plan: Plan) -> None:
     """Makes the user's plan the index's own, and starts to move to it unless that has happened."""
+    check_filters(plan.filters, state.metric)
     on_its_way = state.fixed_plan == plan and state.generations[-1].plan == plan
     state.fixed_plan, state.filters = plan, plan.filters
     if not on_its_way:
@@ -98,14 +99,14 @@ def _route(txn: Txn, environment: Environment, state: State, building: Generatio
     usual = min(2 * slice_rows(matrix), _STEP_BYTES / (max(copies, 1) * entry_bytes(state.dim)))
     left, deleted = math.ceil(max(usual, _LEAST_STEP_ROWS) * pace.scale), items.deleted_row_ids(txn, state)
     while left > 0 and building.routed < state.next_row_id:
-        row_ids, unit_vectors, building.routed = items.read_vectors(
+        row_ids, vectors, building.routed = items.read_vectors(
             txn, state, building.routed, state.next_row_id, left, deleted
         )
-        signatures, best = matrix.route(unit_vectors, plan, pace.threads)
-        entries.store_routes(txn, building, matrix, row_ids, unit_vectors, signatures, pace.threads)
+        signatures, best = matrix.route(vectors, plan, pace.threads)
+        entries.store_routes(txn, building, matrix, row_ids, vectors, signatures, pace.threads)
         left -= max(len(row_ids), 1)
         if matrix.score_gain:
-            unseen = entries.distances(matrix, best[sampling.is_held_out(row_ids)])
+            unseen = matrix.distances(best[sampling.is_held_out(row_ids)])
             building.distance_sum += float(unseen.sum())
             building.distance_count += len(unseen)
     return building.routed == state.next_row_id

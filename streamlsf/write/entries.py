@@ -23,7 +23,7 @@ def store_routes(
     generation: Generation,
     matrix: FilterMatrix,
     row_ids: UInt64s,
-    unit_vectors: Floats,
+    vectors: Floats,
     signatures: Signatures,
     threads: int,
 ) -> None:
@@ -42,7 +42,7 @@ def store_routes(
             txn,
             generation,
             names,
-            matrix.encode(unit_vectors[start:stop], row_ids[start:stop], rows, names, eta, threads),
+            matrix.encode(vectors[start:stop], row_ids[start:stop], rows, names, eta, threads),
         )
         start = stop
 
@@ -51,15 +51,10 @@ def as_signatures(rows: Rows) -> Signatures:
     return Signatures(np.frombuffer(rows.tails, np.uint32), rows.ends // 4)
 
 
-def distances(matrix: FilterMatrix, best_scores: Floats) -> Floats:
-    """1 − cosine with the best fitted filter."""
-    return np.maximum(1 - best_scores / np.float32(matrix.score_gain), np.float32(0))
-
-
 def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
     """Keeps a mean, over about as many items as the index holds, of how much worse they fit the filters."""
     serving = state.serving
     if serving.distance_count and len(best_scores):
-        usual = serving.distance_sum / serving.distance_count + 1e-6
-        excess = float(distances(matrix, best_scores).mean()) / usual - 1
+        usual = serving.distance_sum / serving.distance_count + (1e-6 if state.metric == "cosine" else 1e-30)
+        excess = float(matrix.distances(best_scores).mean()) / usual - 1
         serving.drift += min(len(best_scores) / state.count, 1) * (excess - serving.drift)

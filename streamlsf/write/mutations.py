@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamlsf import metadata
-from streamlsf.arrays import UInt64s
+from streamlsf.arrays import UInt64s, distinct
 from streamlsf.conditions import parsing
 from streamlsf.errors import DuplicateIdError
 from streamlsf.inputs import Batch
@@ -65,7 +65,7 @@ class Mutations:
 
     def insert_new(self, batch: Batch, floor: float) -> list[Id | None]:
         given = metadata.unpack_many(b"".join(batch.ids), len(batch.ids))
-        originals = duplicates.find(self.txn, self.view, batch.unit_vectors, given, floor, self._threads)
+        originals = duplicates.find(self.txn, self.view, batch.vectors, given, floor, self._threads)
         new_rows = [row for row, original in enumerate(originals) if original is None]
         self._insert(batch.select(new_rows), new_rows)
         return originals
@@ -73,13 +73,14 @@ class Mutations:
     def update_metadata(self, encoded: list[bytes], updates: list[bytes | None], replace: bool) -> int:
         """A segment never changes, so the items are written again, with their stored vectors."""
         rows, row_ids = self._find(list(map(ids.key_of, encoded)))
-        described = items.METADATA.take(self.txn, np.unique(row_ids)) if not replace else None
+        ordered = distinct(row_ids)
+        described = items.METADATA.take(self.txn, ordered) if not replace else None
         packed: dict[int, bytes | None] = (
             dict(zip(described.row_ids.tolist(), described.split_tails(), strict=True)) if described else {}
         )
         for row, row_id in zip(rows, row_ids.tolist(), strict=True):
             packed[row_id] = _merged(None if replace else packed.get(row_id), updates[row], row)
-        for records in items.records_in_parts(self.txn, self.state, np.unique(row_ids)):
+        for records in items.records_in_parts(self.txn, self.state, ordered):
             stored_ids, new = records.split_tails(), list(map(packed.get, records.row_ids.tolist()))
             self._add(stored_ids, list(map(ids.key_of, stored_ids)), records.heads, new, records.row_ids)
         return len(packed)
@@ -116,34 +117,32 @@ class Mutations:
         self._add_batch(batch, id_keys, replaced=row_ids)
 
     def _add_batch(self, batch: Batch, id_keys: list[bytes], replaced: UInt64s) -> None:
-        stored = batch.unit_vectors.astype(self.state.dtype, copy=False).tobytes()
+        stored = batch.vectors.astype(self.state.dtype, copy=False).tobytes()
         self._add(batch.ids, id_keys, stored, batch.metadata or [], replaced)
 
     def _add(
         self,
         encoded: list[bytes],
         id_keys: list[bytes],
-        vectors: bytes,
+        stored: bytes,
         packed: list[bytes | None],
         replaced: UInt64s,
     ) -> None:
         txn, state, view = self.txn, self.state, self.view
-        id_table, unit_vectors = view.id_table(txn), items.as_vectors(state, vectors)
+        id_table, vectors = view.id_table(txn), items.as_vectors(state, stored)
         signatures, best_scores = view.matrix.route(
-            unit_vectors, state.serving.plan, self._threads
+            vectors, state.serving.plan, self._threads
         )  # the last thing that can refuse
 
         self._remove(replaced)
         first = state.next_row_id
-        row_ids = np.arange(first, first + len(unit_vectors), dtype=np.uint64)
+        row_ids = np.arange(first, first + len(vectors), dtype=np.uint64)
         state.next_row_id += len(row_ids)
         state.count += len(row_ids)
         # Readers count on a block's staying put once a later item has existed.
-        items.records(state).append(txn, Rows.of(row_ids, vectors, encoded), closed_below=max(first - 1, 0))
+        items.records(state).append(txn, Rows.of(row_ids, stored, encoded), closed_below=max(first - 1, 0))
         id_table.put(txn, state, id_keys, row_ids)
-        entries.store_routes(
-            txn, state.serving, view.matrix, row_ids, unit_vectors, signatures, self._threads
-        )
+        entries.store_routes(txn, state.serving, view.matrix, row_ids, vectors, signatures, self._threads)
         entries.note_drift(state, view.matrix, best_scores)
         present = [row for row, fields in enumerate(packed) if fields]
         described = Rows.of(row_ids[present], b"", list(filter(None, packed)))

@@ -121,13 +121,13 @@ def two_level_matrix(dim, m, copies):
     )
     flat, centres = make_matrix(dim).flattened(), kmeans.Centres(clustered(m, dim, 1), np.ones(m))
     for _ in range(3):
-        tiling_round = tiling.better_order(flat, centres.directions, 1)
+        tiling_round = tiling.better_order(flat, centres.positions, 1)
         with pytest.raises(StopIteration) as end:
             while True:
                 next(tiling_round)
         assert sorted(end.value.value) == list(range(m))
         centres.reorder(end.value.value)
-    return routing_matrix(flat, centres.directions, plan), plan
+    return routing_matrix(flat, centres.positions, plan), plan
 
 
 @pytest.mark.parametrize("dim", [1, 3, 100])

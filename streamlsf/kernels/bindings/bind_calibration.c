@@ -17,21 +17,21 @@ static bool depths_within(const GroundTruth *known, size_t count) {
 
 PyObject *filters_gather(PyObject *self, PyObject *args) {
     const Filters *filters = filters_of(self);
-    PyObject *vectors, *row_ids_object, *queries, *error_bounds, *own, *wanted, *best_row_ids,
+    PyObject *vectors_object, *row_ids_object, *queries, *error_bounds, *own, *wanted, *best_row_ids,
         *best_similarities;
-    if (!PyArg_ParseTuple(args, "OOOOOOOO", &vectors, &row_ids_object, &queries, &error_bounds, &own, &wanted,
-                          &best_row_ids, &best_similarities))
+    if (!PyArg_ParseTuple(args, "OOOOOOOO", &vectors_object, &row_ids_object, &queries, &error_bounds, &own,
+                          &wanted, &best_row_ids, &best_similarities))
         return NULL;
     Borrowed borrowed = {0};
     GroundTruth known;
     Sorted before = {0};
-    const float *unit_vectors, *similarities;
+    const float *vectors, *similarities;
     const uint64_t *row_ids;
     size_t count, m = filters->m;
     PyObject *new_row_ids = NULL, *new_similarities = NULL;
     bool going = borrow_sorted(&borrowed, best_row_ids, &before);
     known.depth = before.count / m;
-    if (going && borrow_vectors(&borrowed, vectors, filters->dim, &unit_vectors, &count) &&
+    if (going && borrow_vectors(&borrowed, vectors_object, filters->dim, &vectors, &count) &&
         borrow_numbers(&borrowed, row_ids_object, count, &row_ids) &&
         borrow_floats(&borrowed, queries, m * filters->dim, &known.queries) &&
         borrow_floats(&borrowed, error_bounds, m, &known.error_bounds) &&
@@ -44,7 +44,7 @@ PyObject *filters_gather(PyObject *self, PyObject *args) {
         Status status;
         memcpy(known.row_ids, before.values, 8 * before.count);
         memcpy(known.similarities, similarities, 4 * before.count);
-        Py_BEGIN_ALLOW_THREADS status = gather_neighbours(filters, &known, unit_vectors, row_ids, count);
+        Py_BEGIN_ALLOW_THREADS status = gather_neighbours(filters, &known, vectors, row_ids, count);
         Py_END_ALLOW_THREADS if (!succeeded(status)) Py_CLEAR(new_similarities);
     }
     release_borrowed(&borrowed);
@@ -62,11 +62,11 @@ static bool queries_fit(const CalibrationQueries *sample, size_t places, size_t 
 
 PyObject *filters_required_levels(PyObject *self, PyObject *args) {
     const Filters *filters = filters_of(self);
-    PyObject *vectors, *rows, *similarities, *signatures, *ends, *entries, *result = NULL;
+    PyObject *vectors_object, *rows, *similarities, *signatures, *ends, *entries, *result = NULL;
     Py_ssize_t eta, k;
     CalibrationQueries sample = {0};
-    if (!PyArg_ParseTuple(args, "OOOOOOfnn|f", &vectors, &rows, &similarities, &signatures, &ends, &entries,
-                          &sample.items, &eta, &k, &sample.radius) ||
+    if (!PyArg_ParseTuple(args, "OOOOOOfnn|f", &vectors_object, &rows, &similarities, &signatures, &ends,
+                          &entries, &sample.items, &eta, &k, &sample.radius) ||
         !valid_eta(eta))
         return NULL;
     sample.eta = (size_t)eta;
@@ -75,7 +75,7 @@ PyObject *filters_required_levels(PyObject *self, PyObject *args) {
     const float *queries;
     size_t count, places, items, passes;
     float *levels;
-    bool going = borrow_vectors(&borrowed, vectors, filters->dim, &queries, &count) &&
+    bool going = borrow_vectors(&borrowed, vectors_object, filters->dim, &queries, &count) &&
                  require(count, "there are no queries") &&
                  borrow(&borrowed, rows, 8, (const void **)&sample.rows, &places);
     sample.depth = going ? places / count : 0;

@@ -1,6 +1,6 @@
 /* The BlockGroup type, and the exact scan of a list of them. Like the bucket cache, a group points to the
    values that stay where they are, and copies the smaller ones. */
-#include "bindings/binding.h"
+#include "bindings/bind_metric.h"
 #include "search/disk_watch.h"
 #include "search/exact_scan.h"
 
@@ -118,11 +118,13 @@ PyObject *scan_exactly(PyObject *module, PyObject *args) {
     Py_ssize_t dim, k;
     int inside, half;
     float floor;
-    if (!PyArg_ParseTuple(args, "O!OpOnpnf", &PyTuple_Type, &groups, &row_ids, &inside, &queries, &dim, &half,
-                          &k, &floor) ||
+    Metric metric = COSINE;
+    if (!PyArg_ParseTuple(args, "O!OpOnpnf|O&", &PyTuple_Type, &groups, &row_ids, &inside, &queries, &dim,
+                          &half, &k, &floor, read_metric, &metric) ||
         !require(dim > 0 && dim <= MAX_WIDTH && k > 0, "dim or k is out of range"))
         return NULL;
-    ExactScan scan = {.dim = (size_t)dim, .k = (size_t)k, .floor = floor, .half = half, .inside = inside};
+    ExactScan scan = {
+        .dim = (size_t)dim, .k = (size_t)k, .floor = floor, .metric = metric, .half = half, .inside = inside};
     Borrowed borrowed = {0};
     if (borrow_sorted(&borrowed, row_ids, &scan.row_ids) &&
         borrow_vectors(&borrowed, queries, scan.dim, &scan.queries, &scan.count) &&

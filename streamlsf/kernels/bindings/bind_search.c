@@ -102,13 +102,14 @@ static void end_query(Call *call) {
     call->borrowed = (Borrowed){0};
 }
 
-static PyObject *answer(Call *call, const Request *request, Router *router, size_t point, const float *unit) {
+static PyObject *answer(Call *call, const Request *request, Router *router, size_t point,
+                        const float *vector) {
     Source source = {call, bucket_cache_table(call->searcher->buckets), source_bucket, source_chunk,
                      source_block};
     DiskWatch watch = disk_begin_query();
     if (watch.prefetches && call->searcher->prefetch != Py_None) source.prefetch = source_prefetch;
-    Search search = {&call->searcher->contents, &source,      request,
-                     call->searcher->filters,   .unit = unit, .segments = {call, source_page}};
+    Search search = {&call->searcher->contents, &source,          request,
+                     call->searcher->filters,   .vector = vector, .segments = {call, source_page}};
     Status status =
         request->rule.kind == BY_LISTING ? scan_listed(&search) : search_run(&search, router, point);
     disk_end_query(watch);
@@ -119,16 +120,16 @@ static PyObject *answer(Call *call, const Request *request, Router *router, size
     return result;
 }
 
-static PyObject *answer_all(Call *call, const Request *request, const float *unit_vectors, size_t count) {
+static PyObject *answer_all(Call *call, const Request *request, const float *vectors, size_t count) {
     const Filters *filters = call->searcher->filters;
     Router router;
     if (!succeeded(router_open(&router, filters, count < VECTOR_BATCH ? count : VECTOR_BATCH))) return NULL;
     PyObject *answers = PyList_New(0);
     for (size_t row = 0; answers && row < count; row++) {
-        const float *unit = unit_vectors + row * filters->dim;
+        const float *vector = vectors + row * filters->dim;
         release_gil(call);
-        if (request->rule.kind != BY_LISTING) router_row(&router, unit_vectors, row, count);
-        PyObject *found = answer(call, request, &router, row % VECTOR_BATCH, unit);
+        if (request->rule.kind != BY_LISTING) router_row(&router, vectors, row, count);
+        PyObject *found = answer(call, request, &router, row % VECTOR_BATCH, vector);
         if (!append_new(answers, found) || (row + 1 < count && PyErr_CheckSignals())) Py_CLEAR(answers);
     }
     router_close(&router);
@@ -152,7 +153,7 @@ static PyObject *searcher_search(PyObject *self, PyObject *args) {
         !require(k > 0, "k must be positive"))
         return NULL;
     Borrowed borrowed = {0};
-    const float *unit_vectors;
+    const float *vectors;
     size_t count;
     request.k = (size_t)k;
     request.first = first;
@@ -162,26 +163,31 @@ static PyObject *searcher_search(PyObject *self, PyObject *args) {
     if (require(request.selection || selection == Py_None, "expected a selection") &&
         require(request.rule.kind != BY_LISTING || (request.selection && request.selection->listed),
                 "the matches have not been listed") &&
-        borrow_vectors(&borrowed, queries, call.searcher->filters->dim, &unit_vectors, &count))
-        answers = answer_all(&call, &request, unit_vectors, count);
+        borrow_vectors(&borrowed, queries, call.searcher->filters->dim, &vectors, &count))
+        answers = answer_all(&call, &request, vectors, count);
     end_call(&call);
     release_borrowed(&borrowed);
     return answers;
 }
 
 /* Only a plain float32 array of one dimension will do. */
-static bool read_query(PyObject *query, size_t dim, float *unit) {
+static bool read_query(PyObject *query, const Filters *filters, float *vector) {
     Py_buffer view;
+    size_t dim = filters->dim;
     if ((PyObject *)Py_TYPE(query) != array_type) return false;
     if (PyObject_GetBuffer(query, &view, PyBUF_ND | PyBUF_FORMAT)) return PyErr_Clear(), false;
     bool plain = view.ndim == 1 && !strcmp(view.format, "f") && (size_t)view.len == dim * sizeof(float) &&
-                 (uintptr_t)view.buf % sizeof(float) == 0 && normalize_row(view.buf, dim, unit);
+                 (uintptr_t)view.buf % sizeof(float) == 0;
+    if (plain && filters->metric == COSINE)
+        plain = normalize_row(view.buf, dim, vector);
+    else if (plain)
+        plain = is_short_enough(memcpy(vector, view.buf, (size_t)view.len), dim);
     PyBuffer_Release(&view);
     return plain;
 }
 
 static PyObject *hits_if_complete(const Search *search) {
-    return search->satisfied || search->exhausted ? hits_of(search) : Py_NewRef(Py_None);
+    return search->satisfied || search->exhausted ? hits_of(search) : Py_NewRef(Py_False);
 }
 
 static PyObject *searcher_search_one(PyObject *self, PyObject *const *args, Py_ssize_t count) {
@@ -195,12 +201,12 @@ static PyObject *searcher_search_one(PyObject *self, PyObject *const *args, Py_s
         !require(request.k && request.rule.kind != BY_LISTING, "k or the rule is out of range") ||
         !succeeded(router_open(&router, call.searcher->filters, 1)))
         return NULL;
-    float *unit = router.residual.centred; /* which a query has no other use for */
+    float *vector = router.residual.centred; /* which a query has no other use for */
     PyObject *hits;
-    if (read_query(args[3], call.searcher->filters->dim, unit)) {
+    if (read_query(args[3], call.searcher->filters, vector)) {
         release_gil(&call);
-        router_row(&router, unit, 0, 1);
-        hits = answer(&call, &request, &router, 0, unit);
+        router_row(&router, vector, 0, 1);
+        hits = answer(&call, &request, &router, 0, vector);
     } else {
         hits = Py_NewRef(Py_None);
     }

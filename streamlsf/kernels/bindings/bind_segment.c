@@ -1,6 +1,7 @@
 /* Building segments, and the Segment type. Like the bucket cache, a Segment points to the stored pages that
    stay where they are. */
 #include "bindings/binding.h"
+#include "bindings/bind_metric.h"
 #include "metadata/segment_builder.h"
 #include "metadata/sign_codes.h"
 
@@ -93,8 +94,9 @@ static PyObject *build_segment(PyObject *module, PyObject *args, PyObject *keywo
 static PyObject *sign_codes(PyObject *module, PyObject *args) {
     PyObject *rotation, *row_ids_object, *blocks, *result = NULL;
     int half;
-    if (!PyArg_ParseTuple(args, "O!OO!p", filters_type, &rotation, &row_ids_object, &PyList_Type, &blocks,
-                          &half))
+    Metric metric = COSINE;
+    if (!PyArg_ParseTuple(args, "O!OO!p|O&", filters_type, &rotation, &row_ids_object, &PyList_Type, &blocks,
+                          &half, read_metric, &metric))
         return NULL;
     const Filters *filters = filters_of(rotation);
     Borrowed borrowed = {0};
@@ -106,7 +108,7 @@ static PyObject *sign_codes(PyObject *module, PyObject *args) {
         succeeded(records.size / sizeof(Row) == row_ids.count ? OK : DAMAGED) &&
         (result = new_bytes(sign_codes_bytes(row_ids.count, filters->width), &codes))) {
         PyThreadState *released = PyEval_SaveThread();
-        Status status = write_sign_codes(filters, records.data, row_ids.count, half, codes);
+        Status status = write_sign_codes(filters, records.data, row_ids.count, metric, half, codes);
         PyEval_RestoreThread(released);
         if (!succeeded(status)) Py_CLEAR(result);
     }

@@ -1,5 +1,5 @@
 /* Functions on stored bytes: checksums, bucket pages and blocks of rows. */
-#include "bindings/binding.h"
+#include "bindings/bind_metric.h"
 #include "search/disk_watch.h"
 
 static PyObject *checksum(PyObject *module, PyObject *args) {
@@ -284,6 +284,8 @@ PyMethodDef storage_methods[] = {
     {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
     {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
     {"scan_exactly", scan_exactly, METH_VARARGS, NULL},
+    {"first_too_long", first_too_long, METH_VARARGS, NULL},
+    {"pair_similarities", pair_similarities, METH_VARARGS, NULL},
     {"look_at_disk", look_at_disk, METH_NOARGS, NULL},
     {NULL},
 };

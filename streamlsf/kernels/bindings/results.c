@@ -1,18 +1,20 @@
 /* Makes the Hits of results.py, so that a search needs no Python after the kernel. */
-#include "bindings/binding.h"
+#include "bindings/bind_metric.h"
 
-enum { FIELDS = 4 };
-static PyObject *hits_type, *stats_type, *new_array, *float32, *field_names[FIELDS];
+enum { FIELDS = 5 };
+static PyObject *hits_type, *stats_type, *new_array, *float32, *field_names[FIELDS], *metrics[EUCLIDEAN + 1];
 PyObject *array_type;
 
 PyObject *use_result_types(PyObject *module, PyObject *args) {
-    static const char *names[FIELDS] = {"ids", "similarities", "metadata", "stats"};
+    static const char *names[FIELDS] = {"ids", "similarities", "metadata", "stats", "metric"};
     if (!PyArg_ParseTuple(args, "O!O!O!OO", &PyType_Type, &hits_type, &PyType_Type, &stats_type, &PyType_Type,
                           &array_type, &new_array, &float32))
         return NULL;
     Py_INCREF(args);
     for (size_t i = 0; i < FIELDS; i++)
         if (!(field_names[i] = PyUnicode_InternFromString(names[i]))) return NULL;
+    for (Metric each = COSINE; each <= EUCLIDEAN; each++)
+        if (!(metrics[each] = PyUnicode_InternFromString(metric_names[each]))) return NULL;
     return Py_NewRef(Py_None);
 }
 
@@ -64,7 +66,8 @@ PyObject *hits_of(const Search *search) {
         PyObject *value = i == 0   ? ids_of(matches, count)
                           : i == 1 ? similarities_of(matches, count)
                           : i == 2 ? Py_NewRef(Py_None)
-                                   : stats_of(search);
+                          : i == 3 ? stats_of(search)
+                                   : Py_NewRef(metrics[search->filters->metric]);
         if (!value || PyObject_SetAttr(hits, field_names[i], value)) Py_CLEAR(hits);
         Py_XDECREF(value);
     }

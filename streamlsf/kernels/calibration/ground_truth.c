@@ -6,7 +6,24 @@
 /* The score below which an item cannot be among the query's neighbours. */
 static float least_score_of(const Filters *filters, const GroundTruth *known, size_t query) {
     float last = known->similarities[query * known->depth + known->wanted[query] - 1];
-    return filters->score_gain * (last - known->error_bounds[query] * sqrtf(fmaxf(2 - 2 * last, 0) + 0.04f));
+    if (filters->metric == DOT) return last;
+    bool cosine = filters->metric == COSINE;
+    float score = score_of(&(Scoring){filters->metric}, last), reach = distance_at(filters->metric, score);
+    float energy = cosine ? 1 : -2 * filters->bias[query];
+    return filters->score_gain * (score - known->error_bounds[query] * sqrtf(reach * reach + 0.04f * energy));
+}
+
+/* Under dot, a score errs in proportion to the item's length. That goes into the base. */
+static const float *score_row(Router *router, const GroundTruth *known, const float *vectors, size_t row,
+                              size_t count) {
+    if (router->filters->metric != DOT) return router_row(router, vectors, row, count);
+    if (row % VECTOR_BATCH == 0) {
+        size_t batch = router_prepare(router, vectors, row, count);
+        for (size_t p = 0; p < batch; p++)
+            router->points[p].base = known->error_bounds[0] * router->points[p].norm;
+        ops->score(router->filters, router->points, batch, router->scores);
+    }
+    return router->scores + row % VECTOR_BATCH * router->filters->padded_m;
 }
 
 static void offer(const GroundTruth *known, size_t query, uint64_t row_id, float similarity) {
@@ -22,7 +39,7 @@ static void offer(const GroundTruth *known, size_t query, uint64_t row_id, float
     row_ids[at] = row_id;
 }
 
-Status gather_neighbours(const Filters *filters, const GroundTruth *known, const float *unit_vectors,
+Status gather_neighbours(const Filters *filters, const GroundTruth *known, const float *vectors,
                          const uint64_t *row_ids, size_t count) {
     Router router;
     float *least_scores = malloc(filters->padded_m * sizeof *least_scores);
@@ -30,16 +47,16 @@ Status gather_neighbours(const Filters *filters, const GroundTruth *known, const
     for (size_t q = 0; q < filters->padded_m && !status; q++)
         least_scores[q] = q < filters->m ? least_score_of(filters, known, q) : INFINITY;
     for (size_t row = 0; row < count && !status; row++) {
-        const float *unit = unit_vectors + row * filters->dim,
-                    *scores = router_row(&router, unit_vectors, row, count);
+        const float *vector = vectors + row * filters->dim,
+                    *scores = score_row(&router, known, vectors, row, count);
         for (size_t first = 0; first < filters->m; first += PADDING) {
             for (uint64_t left = ops->reaching(scores + first, least_scores + first); left;
                  left &= left - 1) {
                 size_t q = first + (size_t)__builtin_ctzll(left);
                 if (q >= filters->m) break;
                 offer(known, q, row_ids[row],
-                      ops->cosine((const uint8_t *)unit, false, known->queries + q * filters->dim,
-                                  filters->dim));
+                      similarity_of(filters->metric, (const uint8_t *)vector, false,
+                                    known->queries + q * filters->dim, filters->dim));
                 least_scores[q] = least_score_of(filters, known, q);
             }
         }

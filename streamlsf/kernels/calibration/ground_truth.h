@@ -9,15 +9,16 @@
  */
 typedef struct {
     const float *queries;
-    const float *error_bounds; /* how far a score may err, for an item at distance 1 */
-    const uint64_t *own;       /* the item that each query is, which is no neighbour of it */
+    const float
+        *error_bounds;   /* how far a score may err, for an item at distance 1; under dot, one for all */
+    const uint64_t *own; /* the item that each query is, which is no neighbour of it */
     const uint64_t *wanted;
     size_t depth;
     uint64_t *row_ids;
     float *similarities;
 } GroundTruth;
 
-Status gather_neighbours(const Filters *, const GroundTruth *, const float *unit_vectors,
-                         const uint64_t *row_ids, size_t count);
+Status gather_neighbours(const Filters *, const GroundTruth *, const float *vectors, const uint64_t *row_ids,
+                         size_t count);
 
 #endif

@@ -13,6 +13,7 @@ typedef struct {
     Buffer links;
     uint32_t *meetings; /* for each neighbour, how many of its filters have been probed */
     const float *similarities;
+    Scoring scoring;
     size_t count;
 } Neighbours;
 
@@ -38,7 +39,7 @@ static Status link_neighbours(const CalibrationQueries *sample, const int64_t *r
 static void count_hits(Progress *at, const Neighbours *known, size_t eta) {
     at->single_bucket_hits = 0;
     for (size_t i = 0, found = 0; i < known->count && found < at->hits; i++) {
-        at->kth = known->similarities[i];
+        at->kth = score_of(&known->scoring, known->similarities[i]);
         found += known->meetings[i] >= eta;
         at->single_bucket_hits += known->meetings[i] == eta;
     }
@@ -48,14 +49,17 @@ static void replay(const CalibrationQueries *sample, Ranking *ranking, const Nei
                    float *levels) {
     const Filters *filters = ranking->router->filters;
     const Link *links = known->links.data;
-    Progress at = {.hits = sample->k, .items = sample->items};
+    size_t leading = leading_filters(filters);
+    Progress at = {filters->metric, ranking->router->points[ranking->point].norm, .hits = sample->k,
+                   .items = sample->items};
     float peak = -INFINITY;
     Ranked next;
     count_hits(&at, known, sample->eta);
     for (size_t missing = sample->k; missing && ranking_next(ranking, &next); at.steps++) {
         at.next = next.score / filters->score_gain;
-        if (!at.steps) at.best = at.next;
-        if (at.steps) peak = fmaxf(peak, sample->radius ? range_score(at, sample->radius) : stop_score(at));
+        if (at.steps == leading) at.best = at.next;
+        if (at.steps > leading)
+            peak = fmaxf(peak, sample->radius ? range_score(at, sample->radius) : stop_score(at));
         for (uint32_t link = known->first_links[next.filter]; link; link = links[link - 1].next) {
             size_t i = links[link - 1].neighbour;
             if (++known->meetings[i] != sample->eta || i >= sample->k) continue;
@@ -78,6 +82,7 @@ Status required_levels(const Filters *filters, const CalibrationQueries *sample,
         Ranking ranking;
         known.meetings = known.first_links + filters->padded_m;
         known.similarities = sample->similarities + q * sample->depth;
+        known.scoring = scoring_of(filters->metric, queries + q * filters->dim, filters->mean, filters->dim);
         router_row(&router, queries, q, count);
         ranking_start(&ranking, &router, q % VECTOR_BATCH, false);
         status = link_neighbours(sample, sample->rows + q * sample->depth, &known);

@@ -34,15 +34,18 @@ Status router_open(Router *router, const Filters *filters, size_t batch) {
 
 void router_close(Router *router) { free(router->memory); }
 
-const float *router_row(Router *router, const float *unit_vectors, size_t row, size_t count) {
+size_t router_prepare(Router *router, const float *vectors, size_t row, size_t count) {
     const Filters *top = router->top;
-    if (row % VECTOR_BATCH == 0) {
-        size_t batch = count - row < VECTOR_BATCH ? count - row : VECTOR_BATCH;
-        for (size_t p = 0; p < batch; p++)
-            ops->prepare(top, unit_vectors + (row + p) * top->dim, router->points + p, router->scratch);
-        ops->score(top, router->points, batch, router->scores);
-    }
-    return router->scores + row % VECTOR_BATCH * top->padded_m;
+    size_t batch = count - row < VECTOR_BATCH ? count - row : VECTOR_BATCH;
+    for (size_t p = 0; p < batch; p++)
+        ops->prepare(top, vectors + (row + p) * top->dim, router->points + p, router->scratch);
+    return batch;
+}
+
+const float *router_row(Router *router, const float *vectors, size_t row, size_t count) {
+    if (row % VECTOR_BATCH == 0)
+        ops->score(router->top, router->points, router_prepare(router, vectors, row, count), router->scores);
+    return router->scores + row % VECTOR_BATCH * router->top->padded_m;
 }
 
 static void build_tree(Ranking *ranking, float *scores, size_t size) {
@@ -59,11 +62,23 @@ static void build_tree(Ranking *ranking, float *scores, size_t size) {
     ranking->top = level;
 }
 
+/* Turns a float's bits into an integer that orders as the float does, and back. */
+static int32_t ordered_bits(int32_t bits) { return bits < 0 ? bits ^ INT32_MAX : bits; }
+
+/* Halfway by the number of floats between them, which suits scores of any scale. */
+static float median_float(float low, float high) {
+    int32_t bits[2];
+    memcpy(bits, (float[]){low, high}, sizeof bits);
+    bits[0] = ordered_bits((int32_t)(((int64_t)ordered_bits(bits[0]) + ordered_bits(bits[1])) / 2));
+    return load_f32((const uint8_t *)bits);
+}
+
 /* A score that `wanted` centres reach, or a few more. */
 static float least_score(const Filters *centres, const float *scores, size_t wanted) {
-    float low = -2 * centres->score_gain, high = -low;
-    for (int halvings = 0; halvings < 26; halvings++) {
-        float middle = (low + high) / 2;
+    bool bounded = centres->metric == COSINE;
+    float low = bounded ? -2 * centres->score_gain : -FLT_MAX, high = -low;
+    for (int halvings = 0; halvings < (bounded ? 26 : 32); halvings++) {
+        float middle = bounded ? (low + high) / 2 : median_float(low, high);
         size_t count = ops->count_reaching(scores, centres->padded_m, middle);
         *(count < wanted ? &high : &low) = middle;
         if (count >= wanted && count <= wanted + wanted / 4) break;
@@ -102,7 +117,7 @@ void ranking_start(Ranking *ranking, Router *router, size_t point, bool in_full)
         build_tree(ranking, scores, top->padded_m);
 }
 
-bool ranking_next(Ranking *ranking, Ranked *next) {
+static bool take_best(Ranking *ranking, Ranked *next) {
     const Filters *centres = ranking->router->filters->centres;
     if (centres && ranking->opened < centres->m && ranking->yielded * TILES_PER_YIELD >= ranking->opened)
         open_tiles(ranking, ranking->opened);
@@ -112,4 +127,20 @@ bool ranking_next(Ranking *ranking, Ranked *next) {
     next->filter =
         (uint32_t)(centres ? ranking->router->opened_tiles[place / LANES] * LANES + place % LANES : place);
     return true;
+}
+
+static Ranked scored_alone(const Ranking *ranking, uint32_t filter) {
+    const Router *router = ranking->router;
+    float scores[PADDING];
+    ops->score_tiles(router->filters, router->points + ranking->point, (uint32_t[]){filter / LANES}, 1,
+                     scores);
+    return (Ranked){filter, scores[filter % LANES]};
+}
+
+bool ranking_next(Ranking *ranking, Ranked *next) {
+    size_t leading = leading_filters(ranking->router->filters);
+    if (ranking->led < leading) return *next = scored_alone(ranking, (uint32_t)ranking->led++), true;
+    while (take_best(ranking, next))
+        if (next->filter >= leading) return true;
+    return false;
 }

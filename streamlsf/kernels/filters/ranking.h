@@ -6,7 +6,7 @@
 #ifndef STREAMLSF_RANKING_H
 #define STREAMLSF_RANKING_H
 
-#include "kernels.h"
+#include "metric.h"
 
 /* Working memory for one batch of vectors. */
 typedef struct {
@@ -20,15 +20,17 @@ typedef struct {
 
 Status router_open(Router *, const Filters *, size_t batch);
 void router_close(Router *);
-/* The top scores of row `row` of `count` unit vectors, which must be asked for in order: they are computed a
+/* The top scores of row `row` of `count` vectors, which must be asked for in order: they are computed a
    batch at a time. The row's point is points[row % VECTOR_BATCH]. */
-const float *router_row(Router *, const float *unit_vectors, size_t row, size_t count);
+const float *router_row(Router *, const float *vectors, size_t row, size_t count);
+/* The first half of that: prepares the batch that starts at `row`, and returns its size. */
+size_t router_prepare(Router *, const float *vectors, size_t row, size_t count);
 
 /* A tree of maxima, so that the filters that nobody asks for are never sorted. */
 enum { MAX_LEVELS = 8 };
 typedef struct {
     Router *router;
-    size_t point, yielded;
+    size_t point, yielded, led;
     size_t opened, scored; /* tiles, and the filters in them */
     float *levels[MAX_LEVELS];
     size_t top;
@@ -38,6 +40,11 @@ typedef struct {
     uint32_t filter;
     float score;
 } Ranked;
+
+/* So many filters come first, whatever their scores. */
+INLINE size_t leading_filters(const Filters *filters) {
+    return filters->ranks_by_product ? filters->outlier_filters : 0;
+}
 
 /* Uses up the scores of the router's `point`. With `in_full`, all tiles are opened at once. */
 void ranking_start(Ranking *, Router *, size_t point, bool in_full);

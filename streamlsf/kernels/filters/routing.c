@@ -38,7 +38,7 @@ static void add_overlaps(Router *router, size_t point, uint32_t chosen, const Ra
     }
     ops->residual(filters, router->points + point, chosen, &router->residual, router->scratch);
     ops->score_tiles(filters, &router->residual, tiles, distinct, scores);
-    float scale = 1 / (filters->score_gain * fmaxf(router->residual.norm, 1e-6f));
+    float scale = 1 / (filters->score_gain * fmaxf(router->residual.norm, 1e-15f));
     for (size_t i = 0; i < count; i++) {
         float overlap = (scores[places[i]] - filters->bias[candidates[i].filter]) * scale;
         losses[i] += filters->spread * overlap * overlap;
@@ -50,9 +50,11 @@ static void add_overlaps(Router *router, size_t point, uint32_t chosen, const Ra
 static Status take_spread(Ranking *ranking, size_t copies, Buffer *signatures, float *best) {
     Ranked candidates[CANDIDATES];
     float losses[CANDIDATES];
+    const Filters *filters = ranking->router->filters;
     size_t count = 0;
-    for (; count < CANDIDATES && ranking_next(ranking, candidates + count); count++)
-        losses[count] = 2 - 2 * candidates[count].score / ranking->router->filters->score_gain;
+    for (; count < CANDIDATES && ranking_next(ranking, candidates + count); count++) /* squared distances */
+        losses[count] =
+            (filters->metric == COSINE ? 2 : 0) - 2 * candidates[count].score / filters->score_gain;
     *best = count ? candidates[0].score : 0;
     for (size_t chosen = 0; copies-- && count;) {
         uint32_t filter = candidates[chosen].filter;
@@ -66,18 +68,29 @@ static Status take_spread(Ranking *ranking, size_t copies, Buffer *signatures, f
     return OK;
 }
 
-Status route_vectors(const Filters *filters, const float *unit_vectors, size_t count, Bounds bounds,
+static Status take_leading(Ranking *ranking, Buffer *signatures, float *best) {
+    Ranked nearest;
+    if (ranking_next(ranking, &nearest)) *best = nearest.score;
+    for (uint32_t filter = 0; filter < ranking->router->filters->outlier_filters; filter++)
+        if (buffer_append(signatures, &filter, sizeof filter)) return NO_MEMORY;
+    return OK;
+}
+
+Status route_vectors(const Filters *filters, const float *vectors, size_t count, Bounds bounds,
                      Buffer *signatures, int64_t *ends, float *best) {
     Router router;
     Status status = router_open(&router, filters, VECTOR_BATCH);
     for (size_t row = 0; row < count && !status; row++) {
-        router_row(&router, unit_vectors, row, count);
+        router_row(&router, vectors, row, count);
         Ranking ranking;
         ranking_start(&ranking, &router, row % VECTOR_BATCH, false);
         best[row] = 0;
-        status = filters->spread && bounds.max_passes > 1
-                     ? take_spread(&ranking, bounds.max_passes, signatures, best + row)
-                     : take_best(&ranking, bounds, signatures, best + row);
+        if (filters->outlier_filters && router.points[ranking.point].norm > filters->outlier_radius)
+            status = take_leading(&ranking, signatures, best + row);
+        else if (filters->spread && bounds.max_passes > 1)
+            status = take_spread(&ranking, bounds.max_passes, signatures, best + row);
+        else
+            status = take_best(&ranking, bounds, signatures, best + row);
         ends[row] = (int64_t)(signatures->size / sizeof(uint32_t));
     }
     router_close(&router);
@@ -121,15 +134,14 @@ Status list_buckets(const uint32_t *signature, size_t size, size_t eta, size_t m
     return OK;
 }
 
-Status encode_entries(const Filters *filters, const float *unit_vectors, const uint64_t *row_ids,
+Status encode_entries(const Filters *filters, const float *vectors, const uint64_t *row_ids,
                       const int64_t *rows, const uint64_t *buckets, size_t count, size_t eta,
                       uint8_t *entries) {
     Router router;
     Status status = router_open(&router, filters, 1);
     for (size_t i = 0; i < count && !status; i++) {
         if (!i || rows[i] != rows[i - 1])
-            ops->prepare(filters, unit_vectors + (size_t)rows[i] * filters->dim, router.points,
-                         router.scratch);
+            ops->prepare(filters, vectors + (size_t)rows[i] * filters->dim, router.points, router.scratch);
         uint32_t subset[MAX_ETA];
         uint64_t name = buckets[i];
         for (size_t j = eta; j--; name /= filters->m) subset[j] = (uint32_t)(name % filters->m);

@@ -14,7 +14,7 @@ typedef struct {
 
 /* The paper's Spherical-LSF-Filter. Appends each vector's signature, best filter first, and notes where it
  * ends and its best score. */
-Status route_vectors(const Filters *, const float *unit_vectors, size_t count, Bounds, Buffer *signatures,
+Status route_vectors(const Filters *, const float *vectors, size_t count, Bounds, Buffer *signatures,
                      int64_t *ends, float *best);
 
 /* Steps through the `size`-subsets of 0 .. count-1. */
@@ -25,8 +25,7 @@ uint64_t bucket_name(uint32_t *subset, size_t eta, size_t m);
 
 Status list_buckets(const uint32_t *signature, size_t size, size_t eta, size_t m, Buffer *buckets);
 /* Encodes one entry for each bucket; entry i is of the vector `rows[i]`. */
-Status encode_entries(const Filters *, const float *unit_vectors, const uint64_t *row_ids,
-                      const int64_t *rows, const uint64_t *buckets, size_t count, size_t eta,
-                      uint8_t *entries);
+Status encode_entries(const Filters *, const float *vectors, const uint64_t *row_ids, const int64_t *rows,
+                      const uint64_t *buckets, size_t count, size_t eta, uint8_t *entries);
 
 #endif

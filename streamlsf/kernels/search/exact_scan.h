@@ -2,6 +2,7 @@
 #ifndef STREAMLSF_EXACT_SCAN_H
 #define STREAMLSF_EXACT_SCAN_H
 
+#include "metric.h"
 #include "search/matches.h"
 #include "storage/blocks.h"
 
@@ -17,12 +18,15 @@ typedef struct {
     const float *queries;
     size_t count, dim, k;
     float floor;
+    Metric metric;
     bool half;
     Sorted row_ids;
     bool inside; /* whether those rows are scored, or all others */
 
     Buffer *matches; /* for each query */
     float *least;    /* the similarity that enters each query's matches */
+    /* A pair is scored if its product in a panel and the row's term add up to the query's bar. */
+    float *bars, *row_terms;
     float *panels, *widened;
     Buffer rows;
     size_t scored;

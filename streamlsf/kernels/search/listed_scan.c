@@ -1,4 +1,4 @@
-/* A search among a condition's listed matches. Each match's sign code bounds its similarity from above. The
+/* A search among a condition's listed matches. Each match's sign code bounds its score from above. The
    most promising are scored first, which gives a k-th score, and then all whose bound reaches that. */
 #include <math.h>
 #include <stdlib.h>
@@ -17,6 +17,7 @@ typedef struct {
     float *bounds;
     uint16_t *rows;
     size_t bounded;
+    float blur; /* of squared distances, from rotating vectors that are far from the origin */
     Best promising, best;
     uint64_t waiting[RERANK_BATCH];
     size_t waiting_count;
@@ -44,17 +45,27 @@ static size_t list_rows(const SegmentPlan *plan, uint16_t *rows) {
 }
 
 /* A code errs by 0.6·mul in each dimension, times the part of the query that is orthogonal to the row. For a
-   row that matters that part is at most `reach`. Rounding the query adds a little. */
+   row that matters that part is at most `reach`. Rounding the query adds a little.
+   Under dot, the query is not centred, and its product with the mean is the base. */
 static void centre_query(ListedScan *scan, const SegmentPlan *plan) {
     const Request *request = scan->search->request;
     SignQuery *query = &scan->query;
     const uint8_t *mean = segment_bytes(&scan->search->segments, plan->segment, plan->header.codes_at,
                                         4 * scan->width, scan->scratch + 2 * scan->width);
+    Metric metric = scan->search->filters->metric;
+    if (metric == DOT) {
+        float length = sqrtf(ops->dot_product(mean, false, (const float *)mean, scan->width));
+        query->base = ops->dot_product(mean, false, scan->rotated, scan->width) + 1e-6f * length + 1e-14f;
+        mean = memset(scan->scratch + 2 * scan->width, 0, 4 * scan->width);
+    }
     ops->prepare_signs(scan->rotated, mean, scan->width, query, scan->scratch);
-    float reach = fminf(query->norm, sqrtf(fmaxf(2 - 2 * request->floor, 0)));
+    float energy = query->norm * query->norm, reach = query->norm;
+    if (metric != DOT) {
+        reach = fminf(reach, distance_at(metric, score_of(&scan->search->scoring, request->floor)));
+        query->base = (metric == COSINE ? 1 + 1e-5f : 1e-5f * energy + scan->blur) - energy / 2;
+    }
     query->offset += request->rule.margin *
                      sqrtf(0.36f * reach * reach + query->step * query->step * (float)scan->width / 12);
-    query->base = 1 + 1e-5f - query->norm * query->norm / 2;
 }
 
 /* Points to the codes of the rows. It stops after one that crosses a page's end, and is copied. */
@@ -106,17 +117,21 @@ static bool uses_codes(const ListedScan *scan, const SegmentPlan *plan) {
     return plan->match_count && plan->header.codes_at && scan->bounds;
 }
 
+static float kth_score(const ListedScan *scan) {
+    return score_of(&scan->search->scoring, best_kth(&scan->best, scan->search->request->floor));
+}
+
 /* Scores the bounded matches whose bound reaches `low` and the k-th score, but not `high`. */
 static Status score_bounded(ListedScan *scan, float low, float high) {
     const Request *request = scan->search->request;
-    low = fmaxf(low, best_kth(&scan->best, request->floor));
+    low = fmaxf(low, kth_score(scan));
     for (size_t p = 0, at = 0; p < request->selection->plan_count; p++) {
         const SegmentPlan *plan = request->selection->plans + p;
         for (size_t stop = at + (uses_codes(scan, plan) ? plan->match_count : 0); at < stop; at++) {
             if (!(scan->bounds[at] >= low) || scan->bounds[at] >= high) continue;
             Status status = score_soon(scan, plan, scan->rows[at]);
             if (status) return status;
-            low = best_kth(&scan->best, low);
+            low = fmaxf(low, kth_score(scan));
         }
     }
     return score_waiting(scan);
@@ -140,6 +155,14 @@ static Status scan_plans(ListedScan *scan) {
     return status ? status : score_bounded(scan, -INFINITY, promising);
 }
 
+static void rotate_query(ListedScan *scan, const Filters *rotation) {
+    const float *query = scan->search->vector;
+    Metric metric = scan->search->filters->metric;
+    if (metric == EUCLIDEAN) scan->blur = (float)(1e-12 * precise_dot(query, query, rotation->dim)) + 1e-29f;
+    if (metric == DOT) scale_to_unit(query, rotation->dim, scan->rotated);
+    ops->rotate(rotation, metric == DOT ? scan->rotated : query, scan->rotated, scan->scratch);
+}
+
 Status scan_listed(Search *search) {
     const Request *request = search->request;
     const Filters *rotation = search->contents->code_rotation;
@@ -156,9 +179,10 @@ Status scan_listed(Search *search) {
                        .rows = (uint16_t *)(memory + 5 * width + matches),
                        .promising.k = PROMISING_PER_HIT * request->k,
                        .best.k = request->k};
+    search->scoring = scoring_of(search->filters->metric, search->vector, NULL, rotation->dim);
     if (isfinite(request->rule.margin) && (matches > scan.promising.k || isfinite(request->floor))) {
         scan.bounds = memory + 5 * width;
-        ops->rotate(rotation, search->unit, scan.rotated, scan.scratch);
+        rotate_query(&scan, rotation);
     }
     Status status = scan_plans(&scan);
     keep_best_matches(&search->matches, request->k);

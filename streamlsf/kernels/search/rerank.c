@@ -54,8 +54,8 @@ static Status locate(Search *search, uint64_t row_id, Row *row) {
 static Status score_row(Search *search, const Row *row, Best *best) {
     if (!row_is_intact(row)) return DAMAGED;
     size_t head = vector_bytes(search);
-    float similarity =
-        ops->cosine(row->payload.data, search->contents->half, search->unit, search->filters->dim);
+    float similarity = similarity_of(search->filters->metric, row->payload.data, search->contents->half,
+                                     search->vector, search->filters->dim);
     search->reranked++;
     if (similarity < best_kth(best, search->request->floor)) return OK;
     Match *match = buffer_extend(&search->matches, sizeof *match);
@@ -97,7 +97,7 @@ Status rerank(Search *search) {
     size_t count = sort_candidates(search, candidates), repeats = 0;
     Best best = {.k = request->k};
     Status status = OK;
-    set_kth_score(search, request->floor);
+    set_kth_score(search, search->floor);
     for (size_t i = 0; i < count && i < RERANK_BATCH; i++) fetch_block_header(search, candidates[i].row_id);
     for (size_t at = 0; at < count && !status;) {
         /* The first k are needed anyway. A few more at a time are worth it too, as their vectors are on their
@@ -106,15 +106,17 @@ Status rerank(Search *search) {
         size_t wanted = at < request->k ? request->k - at + (search->source->prefetch ? more : 0) : more;
         uint64_t row_ids[RERANK_BATCH];
         for (; at < count && listed < wanted && listed < RERANK_BATCH; at++) {
-            /* Equal codes mean equal vectors, of which k are enough. */
-            bool repeat = at && candidates[at].estimate == candidates[at - 1].estimate &&
+            /* Equal codes mean equal vectors, of which k are enough. But a distance can be told from 0
+               far more finely than a code can. */
+            bool repeat = at && search->filters->metric != EUCLIDEAN &&
+                          candidates[at].estimate == candidates[at - 1].estimate &&
                           candidates[at].mul == candidates[at - 1].mul;
             repeats = repeat ? repeats + 1 : 0;
             if (repeats < request->k && may_matter(search, candidates + at))
                 row_ids[listed++] = candidates[at].row_id;
         }
         status = score_rows(search, row_ids, listed, &best);
-        set_kth_score(search, best_kth(&best, request->floor));
+        set_kth_score(search, score_of(&search->scoring, best_kth(&best, request->floor)));
     }
     free(best.heap.data);
     keep_best_matches(&search->matches, request->k);

@@ -4,12 +4,21 @@
 #include "search/search.h"
 
 /* An estimate's error is <q − x, mul·code − residual>. It shrinks with the distance from q to x, which
-   is at most `reach` for an x that matters. Rounding the query adds a little of its own. */
+   is at most `reach` for an x that matters. Under dot, it is the whole query's product with that.
+   Rounding the query adds a little of its own. */
 void set_kth_score(Search *search, float kth_score) {
     const PreparedVector *query = search->query;
-    float margin = search->request->rule.margin, reach = sqrtf(fminf(fmaxf(2 - 2 * kth_score, 0), 4));
-    float rounding = query->step * 0.29f * (query->norm + reach) + 1e-6f;
-    float spread = sqrtf(reach * reach + 0.02f * query->norm * query->norm);
+    const Filters *filters = search->filters;
+    float margin = search->request->rule.margin, energy = query->norm * query->norm, rounding, spread;
+    if (filters->metric == DOT) {
+        rounding = query->step * 0.29f * filters->outlier_radius + search->scoring.rounding + 1e-15f;
+        spread = query->norm;
+    } else {
+        float reach = distance_at(filters->metric, kth_score);
+        rounding = query->step * 0.29f * (query->norm + reach) +
+                   (filters->metric == COSINE ? 1e-6f : 1e-6f * (energy + reach * reach) + 1e-29f);
+        spread = sqrtf(reach * reach + 0.02f * energy);
+    }
     search->kth_score = kth_score;
     search->cutoff = kth_score - margin * rounding;
     /* Signs miss a Gaussian residual by 0.6·mul in each dimension, and 16 levels by 0.33·mul.
@@ -31,8 +40,8 @@ static Status consider(Search *search, Survivor entry) {
     int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) -
                   15 * query->byte_sum;
     float mul = load_f32(entry.fine + FINE_MUL);
-    float estimate = query->along_mean + load_bf16(entry.alpha) * entry.anchor +
-                     load_f32(entry.fine + FINE_ADD) + mul * (float)dot * query->step / 2;
+    float estimate = query->base + load_bf16(entry.alpha) * entry.anchor + load_f32(entry.fine + FINE_ADD) +
+                     mul * (float)dot * query->step / 2;
     if (!(estimate + mul * search->fine_error_bound >= search->cutoff)) return OK;
 
     uint64_t row_id = load_u64(entry.fine);
@@ -93,7 +102,7 @@ static Status scan_page(Search *search, const Page *page, Span ahead) {
     coarse.ahead = ahead;
     coarse.anchor = search->anchor;
     coarse.offset += search->coarse_error_bound;
-    coarse.kth_score = search->cutoff - search->query->along_mean;
+    coarse.kth_score = search->cutoff - search->query->base;
     size_t count = ops->scan_signs(page, &coarse, width, survivors);
     size_t covered =
         round_up(page->blocked, LANES) * (COARSE_BYTES + width / 8); /* a short page fetches too little */

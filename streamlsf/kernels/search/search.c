@@ -10,10 +10,10 @@ enum { PROMPT_STEPS = 2 };
 
 static bool is_done(const Search *search) { return search->request->first && search->matches.size; }
 
-/* <q − mean, row>: a filter's score less what does not depend on the row's codes. */
+/* <centred, row>: a filter's score less what does not depend on the row's codes. */
 static float along_row(const Search *search, Ranked ranked) {
     const Filters *filters = search->filters;
-    return ranked.score - filters->bias[ranked.filter] - filters->score_gain * search->query->along_mean;
+    return ranked.score - filters->bias[ranked.filter] - filters->score_gain * search->query->base;
 }
 
 /* Probes the subsets that the newest filter completes: itself and any η − 1 before it. */
@@ -34,7 +34,8 @@ static Status probe_newest(Search *search) {
         if (others) status = prefetch_bucket(search, name); /* a lone filter's was, a step ago */
         if (!status) status = scan_bucket(search, name);
         /* The first buckets change the hits the most, and with them what the next ones have to beat. */
-        if (!status && (search->request->first || search->steps < PROMPT_STEPS))
+        if (!status &&
+            (search->request->first || search->steps < PROMPT_STEPS + leading_filters(search->filters)))
             status = consider_waiting(search);
         if (!status && search->request->first && search->shortlist.candidates.size) status = rerank(search);
     }
@@ -42,8 +43,10 @@ static Status probe_newest(Search *search) {
 }
 
 static Progress progress_of(const Search *search, Ranked next) {
-    const Ranked *best = search->probed.data;
+    const Ranked *best = (Ranked *)search->probed.data + leading_filters(search->filters);
     return (Progress){
+        .metric = search->filters->metric,
+        .norm = search->query->norm,
         .best = best->score / search->filters->score_gain,
         .next = next.score / search->filters->score_gain,
         .kth = search->kth_score,
@@ -76,7 +79,8 @@ static bool selects_too_many(const Search *search, const Ranking *ranking) {
     const Rule *rule = &search->request->rule;
     size_t eta = search->contents->eta;
     if (rule->kind != BY_THRESHOLD || eta == 1) return false;
-    size_t passed = ops->count_reaching(ranking->levels[0], ranking->scored, rule->level);
+    size_t passed =
+        ops->count_reaching(ranking->levels[0], ranking->scored, score_of(&search->scoring, rule->level));
     double subsets = 1;
     for (size_t i = 0; i < eta; i++) subsets *= ((double)passed - (double)i) / (double)(i + 1);
     return subsets > (double)rule->max_buckets;
@@ -84,18 +88,19 @@ static bool selects_too_many(const Search *search, const Ranking *ranking) {
 
 static bool should_stop(Search *search, SuccessProbability *success, Ranked next) {
     const Rule *rule = &search->request->rule;
-    if (rule->kind == BY_THRESHOLD) return !(next.score >= rule->level);
-    if (isinf(search->kth_score) || !search->steps) return false;
+    size_t leading = leading_filters(search->filters);
+    if (search->steps < leading) return false;
+    if (rule->kind == BY_THRESHOLD) return !(next.score >= score_of(&search->scoring, rule->level));
+    if (isinf(search->kth_score) || search->steps == leading) return false;
     if (rule->radius && range_score(progress_of(search, next), rule->radius) >= rule->range_level)
         return true;
-    if (rule->radius && !(search->kth_score > search->request->floor)) return false;
+    if (rule->radius && !(search->kth_score > search->floor)) return false;
     if (!finds_have_stopped(search)) return false;
     if (rule->kind == BY_STOP_SCORE) return reaches_stop_level(search, next);
     /* The k-th estimate may flatter the k-th hit by about its error. */
     const Candidate *some = search->shortlist.candidates.data;
-    float error = search->kth_score > search->request->floor
-                      ? some->mul * search->fine_error_bound / (rule->margin + 1)
-                      : 0;
+    float error =
+        search->kth_score > search->floor ? some->mul * search->fine_error_bound / (rule->margin + 1) : 0;
     return probability_reaches(success, search->probed.data, search->steps, search->kth_score - error,
                                rule->level);
 }
@@ -159,7 +164,10 @@ Status search_run(Search *search, Router *router, size_t point) {
     SuccessProbability success;
     search->query = router->points + point;
     search->shortlist.best.k = request->k;
-    set_kth_score(search, request->floor);
+    search->scoring =
+        scoring_of(search->filters->metric, search->vector, search->filters->mean, search->filters->dim);
+    search->floor = score_of(&search->scoring, request->floor);
+    set_kth_score(search, search->floor);
     ranking_start(&ranking, router, point, request->rule.kind == BY_THRESHOLD);
     if (selects_too_many(search, &ranking)) return OK;
     if (request->rule.kind == BY_PROBABILITY)

@@ -78,14 +78,16 @@ typedef struct {
     const Request *request;
     const Filters *filters;
     const PreparedVector *query;
-    const float *unit;
+    const float *vector; /* the query as it came */
     SegmentReader segments;
     CoarseScan coarse;
-    const Spans *upcoming;   /* the bucket that may be probed next */
-    const uint8_t *fetched;  /* the page that is on its way from memory */
-    float anchor;            /* <q − mean, anchor> of the bucket being scanned */
-    float kth_score, cutoff; /* the similarity to beat, and that less the query's own error */
-    float coarse_error_bound, fine_error_bound; /* margins, for each unit of an entry's mul */
+    const Spans *upcoming;  /* the bucket that may be probed next */
+    const uint8_t *fetched; /* the page that is on its way from memory */
+    float anchor;           /* <centred, anchor> of the bucket being scanned */
+    Scoring scoring;
+    float floor;                                /* the least score wanted */
+    float kth_score, cutoff;                    /* the score to beat, and that less the query's own error */
+    float coarse_error_bound, fine_error_bound; /* margins, for each vector of an entry's mul */
     Shortlist shortlist;
     Buffer probed, survivors, matches;
     Buffer finds; /* the step, from 1, of each entry that beat the k-th score */
@@ -95,7 +97,7 @@ typedef struct {
 } Search;
 
 /* The paper's Spherical-LSF-Query, with a stopping rule in place of its fixed threshold.
-   `search` comes zeroed but for its first four fields, `unit` and `segments`. */
+   `search` comes zeroed but for its first four fields, `vector` and `segments`. */
 Status search_run(Search *, Router *, size_t point);
 Status scan_listed(Search *);
 void search_free(Search *);

@@ -6,8 +6,10 @@
 
 /* Where a query stands before it probes one more filter. */
 typedef struct {
-    float best, next; /* cosines with the first filter and with that one */
-    float kth;        /* the similarity of the worst hit */
+    Metric metric;
+    float norm;       /* of the prepared query */
+    float best, next; /* its scores with the best filter and with that one, over the score gain */
+    float kth;        /* the score of the worst hit */
     size_t hits;
     size_t single_bucket_hits; /* hits that only one filter has brought up so far */
     size_t steps, entries;

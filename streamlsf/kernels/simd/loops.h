@@ -1,5 +1,6 @@
 /* Plain loops that each instruction set's file includes, for the compiler to vectorise.
    Sums run in 16 fixed lanes and are never contracted, so every CPU computes the same bits. */
+#include "metric.h"
 
 INLINE float add_lanes(float lanes[LANES]) {
     for (int i = 0; i < 8; i++) lanes[i] += lanes[i + 8];
@@ -55,9 +56,10 @@ static void butterflies(const float *restrict in, float *restrict first, float *
     }
 }
 
-static void rotate(const Filters *filters, const float *unit, float *rotated, float *scratch) {
+/* `vector` may be `rotated`. */
+static void rotate(const Filters *filters, const float *vector, float *rotated, float *scratch) {
     size_t width = filters->width;
-    memcpy(rotated, unit, filters->dim * sizeof(float));
+    memmove(rotated, vector, filters->dim * sizeof(float));
     memset(rotated + filters->dim, 0, (width - filters->dim) * sizeof(float));
     size_t stage_pairs = 0;
     while (((size_t)1 << 2 * stage_pairs) < width) stage_pairs++;
@@ -103,22 +105,23 @@ INLINE void round_to_bytes(PreparedVector *point, size_t width) {
     point->byte_sum = sum;
 }
 
-static void prepare(const Filters *filters, const float *unit, PreparedVector *point, float *scratch) {
-    rotate(filters, unit, point->centred, scratch);
-    point->along_mean = dot(point->centred, filters->mean, filters->width);
-    subtract(point->centred, 1, filters->mean, point->centred, filters->width);
-    round_to_bytes(point, filters->width);
+/* Stored halves are finite, so moving the bits and rescaling the exponent is exact. */
+INLINE float load_f16(const uint8_t *p) {
+    uint32_t half = load_u16(p), bits = (half & 0x8000) << 16 | (half & 0x7FFF) << 13;
+    return load_f32((const uint8_t *)&bits) * 0x1p112f;
 }
+
+#include "simd/metric_loops.h"
 
 /* Turns the integer dot products of `count` filters into scores. */
 INLINE void finish_scores(const Filters *filters, const PreparedVector *point, size_t first, size_t count,
                           const int32_t *restrict dots, float *restrict scores) {
     const float *scale = filters->scale + first, *bias = filters->bias + first;
-    float half_step = point->step / 2, lifted = filters->score_gain * point->along_mean;
+    float half_step = point->step / 2, lifted = filters->score_gain * point->base;
     int32_t offset = 15 * point->byte_sum;
     for (size_t i = 0; i < count; i++) {
         float value = (float)(2 * dots[i] - offset) * half_step * scale[i] + bias[i] + lifted;
-        scores[i] = value > -0x1p100f ? value : -0x1p100f; /* a ranking relies on there being no NaN or −∞ */
+        scores[i] = value > -0x1p126f ? value : -0x1p126f; /* a ranking relies on there being no NaN or −∞ */
     }
 }
 
@@ -209,7 +212,7 @@ static void residual(const Filters *filters, const PreparedVector *point, uint32
     subtract(point->centred, 1 / filters->score_gain, scratch, rest->centred, width);
     round_to_bytes(rest, width);
     /* So that score − bias is −score_gain times the product of that filter's residual with this one. */
-    rest->along_mean = -dot(point->centred, rest->centred, width);
+    rest->base = -dot(point->centred, rest->centred, width);
 }
 
 INLINE float ratio(float above, float below) { return below > 1e-30f ? above / below : 0; }
@@ -249,15 +252,16 @@ static void encode(const Filters *filters, const PreparedVector *point, const ui
     quantise(residual, inverse_step, width, levels, signs);
 
     /* What rounding alpha and mul leaves out goes into add, so that a coarse estimate errs only upwards. */
-    float known = dot(point->centred, filters->mean, width) + alpha * (along_anchor - alpha * anchor_energy);
+    float known = item_term(filters, point) + alpha * (along_anchor - alpha * anchor_energy);
+    bool adds = filters->metric != DOT; /* its queries are not near the items, in whose scale `add` is */
     float along_signs = dot(residual, signs, width), fine_mul = ratio(energy, dot(residual, levels, width));
-    float coarse_mul = store_bf16(entry + FACTOR_BYTES, ratio(energy, along_signs), false);
+    float coarse_mul = store_bf16(entry + FACTOR_BYTES, ratio(energy, along_signs), !adds);
     float coarse_add =
         known + (energy - coarse_mul * along_signs) - coarse_mul * alpha * dot(anchor, signs, width);
-    store_bf16(entry + 2 * FACTOR_BYTES, coarse_add, coarse_add > 0);
+    store_bf16(entry + 2 * FACTOR_BYTES, adds ? coarse_add : 0, adds && coarse_add > 0);
     uint8_t *fine = entry + COARSE_BYTES, *restrict code = fine + FINE_CODE;
     store_f32(fine + FINE_MUL, fine_mul);
-    store_f32(fine + FINE_ADD, known - fine_mul * alpha * dot(anchor, levels, width));
+    store_f32(fine + FINE_ADD, adds ? known - fine_mul * alpha * dot(anchor, levels, width) : 0);
     for (size_t i = 0; i < width / 2; i++)
         code[i] = (uint8_t)(int32_t)(levels[i] + 16 * levels[i + width / 2] + 17 * 7.5f);
 }
@@ -336,19 +340,14 @@ static void panel_products(const uint8_t *const *rows, const float *panel, size_
     }
 }
 
-/* Stored halves are finite, so moving the bits and rescaling the exponent is exact. */
-INLINE float load_f16(const uint8_t *p) {
-    uint32_t half = load_u16(p), bits = (half & 0x8000) << 16 | (half & 0x7FFF) << 13;
-    return load_f32((const uint8_t *)&bits) * 0x1p112f;
-}
-
-/* Back to unit length, too. `unit` has room for the padded width. */
-static void widen(const uint8_t *restrict halves, size_t dim, float *restrict unit) {
+/* `vector` has room for the padded width. */
+static void widen(const uint8_t *restrict halves, size_t dim, bool to_unit, float *restrict vector) {
     size_t width = round_up(dim, PADDING);
-    for (size_t i = 0; i < dim; i++) unit[i] = load_f16(halves + 2 * i);
-    memset(unit + dim, 0, (width - dim) * sizeof *unit);
-    float inverse = ratio(1, sqrtf(dot(unit, unit, width)));
-    for (size_t i = 0; i < width; i++) unit[i] *= inverse;
+    for (size_t i = 0; i < dim; i++) vector[i] = load_f16(halves + 2 * i);
+    memset(vector + dim, 0, (width - dim) * sizeof *vector);
+    if (!to_unit) return;
+    float inverse = ratio(1, sqrtf(dot(vector, vector, width)));
+    for (size_t i = 0; i < width; i++) vector[i] *= inverse;
 }
 
 /* The table of these loops and of those that the including file defines. */
@@ -363,6 +362,8 @@ static void widen(const uint8_t *restrict halves, size_t dim, float *restrict un
      .scan_signs = scan_signs,         \
      .fine_dot = fine_dot,             \
      .cosine = cosine,                 \
+     .dot_product = dot_product,       \
+     .distance = distance,             \
      .score_tiles = score_tiles,       \
      .residual = residual,             \
      .count_reaching = count_reaching, \
