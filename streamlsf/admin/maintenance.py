@@ -11,7 +11,7 @@ from streamlsf.inputs import folder_path
 from streamlsf.kernels import native
 from streamlsf.storage import ids, index_folder, items, keys, segments
 from streamlsf.storage.lmdb import data_file, registry
-from streamlsf.storage.lmdb.values import Txn, delete_prefix
+from streamlsf.storage.lmdb.values import Txn, delete_prefix, page_size
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import save_state
 from streamlsf.upkeep import generations
@@ -32,6 +32,7 @@ def create(
     serving = generations.first_generation(path, dim, plan or autoplan.flat_plan(filters), metric)
     with data_file.open_unchecked(path) as environment:
         with environment.begin(write=True, buffers=True) as txn:
+            serving.page_bytes = page_size(txn)
             save_state(
                 txn,
                 State(

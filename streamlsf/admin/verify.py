@@ -248,7 +248,7 @@ class _Checker:
         routed = self.live if generation is state.serving else self.live[self.live < generation.routed]
         self.expect(np.array_equal(joined(stored), routed), "signatures: they are not those of the items")
 
-        buckets = Buckets(generation.number, state.dim)
+        buckets = Buckets(generation, state.dim)
         unmerged = np.sort(items.DELETED.read_values(self.txn, generation.deletes_merged, state.deleted_end))
         for names, row_ids in chain(
             self.merged_entries(generation, buckets), self.logged_entries(generation, buckets)

@@ -17,7 +17,7 @@ from streamlsf.storage.prefetch import Prefetcher, prefetch_rows
 from streamlsf.storage.state import Committed, State
 
 _BUCKET_CACHE_NAMES = 2**17
-_BUCKET_CACHE_BYTES = 16 * 2**20
+_COPIED_PAGES = 8_192  # the bucket cache has room for so many that are just too small to be pointed to
 
 
 class Prober:
@@ -46,7 +46,7 @@ class Prober:
         )
         if earlier and earlier._state.serving.number != serving.number:
             earlier = None
-        self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving.number, state.dim)
+        self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving, state.dim)
 
         if (
             earlier
@@ -57,13 +57,13 @@ class Prober:
         else:
             names = min(math.comb(serving.plan.m, serving.plan.eta) + 1, _BUCKET_CACHE_NAMES)
             self.bucket_cache = native.BucketCache(
-                names, _BUCKET_CACHE_BYTES, stable_size, self.buckets.width
+                names, _COPIED_PAGES * stable_size, stable_size, self.buckets.width
             )
 
         self._follow_log(
             txn, folder, earlier if earlier and earlier._log_leads_to(state) else None, stable_size
         )
-        rows_per_block = items.records(state).block_bytes // (state.vector_bytes + 32)
+        rows_per_block = items.records(state).full_block_bytes(txn) // (state.vector_bytes + 32)
         self.searcher = native.Searcher(
             filters=matrix.query_kernel,
             eta=serving.plan.eta,

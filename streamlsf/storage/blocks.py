@@ -15,7 +15,7 @@ import numpy as np
 
 from streamlsf.arrays import NO_ROW_IDS, Offsets, UInt64s, joined
 from streamlsf.kernels import native
-from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, walk
+from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, filling_pages, page_size, walk
 
 _GROUP_BYTES = 2**21  # of blocks handed over at a time
 
@@ -55,6 +55,9 @@ class BlockTable:
         while self.block_bytes < 5 * (head_bytes + 2 * native.ROW_OVERHEAD):
             self.block_bytes = 2 * self.block_bytes + 16
 
+    def full_block_bytes(self, txn: Txn) -> int:
+        return filling_pages(self.block_bytes, page_size(txn))
+
     def append(self, txn: Txn, rows: Rows, *, closed_below: int = 0) -> None:
         """The rows' row ids are above all stored ones.
 
@@ -65,7 +68,7 @@ class BlockTable:
         cursor = txn.cursor()
         found = cursor.prev() if cursor.set_range(self.prefix + b"\xff" * 9) else cursor.last()
         if found and bytes(cursor.key()) >= self._key(closed_below):
-            room = self.block_bytes - len(cursor.value())
+            room = self.full_block_bytes(txn) - len(cursor.value())
             if room >= native.ROW_OVERHEAD + self.head_bytes + rows.ends[0]:
                 try:
                     rows = self.unpack([cursor.value()], NO_ROW_IDS, inside=False) + rows
@@ -131,14 +134,14 @@ class BlockTable:
     def purge(self, txn: Txn, deleted: UInt64s, start: int, stop: int, byte_budget: float) -> int:
         """Rewrites the blocks that hold deleted row ids from start to stop, and returns how far it came."""
         targets = deleted[(deleted >= start) & (deleted < stop)].tolist()
-        cursor, last = txn.cursor(), -1
+        cursor, last, small = txn.cursor(), -1, self.full_block_bytes(txn) // 2
         run: list[tuple[int, memoryview]] = []
         runs: list[list[tuple[int, memoryview]]] = []
         for row_id, block in self._seek_each(txn, targets):
             # Neighbours are packed together, and a small block between them is taken along.
             cursor.set_range(self._key(last + 1))
             following = int.from_bytes(cursor.key()[-8:])
-            if run and following != row_id and len(cursor.value()) < self.block_bytes // 2:
+            if run and following != row_id and len(cursor.value()) < small:
                 run.append((following, cursor.value()))
                 cursor.next()
                 following = int.from_bytes(cursor.key()[-8:])
@@ -167,7 +170,8 @@ class BlockTable:
         return self.prefix + row_id.to_bytes(8)
 
     def _put(self, txn: Txn, rows: Rows) -> None:
-        for block in native.pack_blocks(rows.row_ids, rows.heads, rows.tails, rows.ends, self.block_bytes):
+        size = self.full_block_bytes(txn)
+        for block in native.pack_blocks(rows.row_ids, rows.heads, rows.tails, rows.ends, size):
             txn.put(self._key(block.last_row_id), block.data)
 
     def _seek_each(self, txn: Txn, row_ids: list[int]) -> Iterator[tuple[int, memoryview]]:

@@ -11,31 +11,32 @@ from streamlsf.filters.matrix import entry_bytes, padded
 from streamlsf.kernels import native
 from streamlsf.storage import keys
 from streamlsf.storage.chunked_log import ChunkedLog
-from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, walk
+from streamlsf.storage.lmdb.values import FOUR_PAGES, PAGE_HEADER, Txn, filling_pages, walk
 from streamlsf.storage.segments import PageFetcher
 from streamlsf.storage.state import Generation
 
 
-def page_capacity(dim: int) -> int:
+def page_capacity(dim: int, page_bytes: int) -> int:
     """Entries in a page: what fits 16 KB, or the least multiple of that which holds a sign block."""
     size = FOUR_PAGES
-    while (capacity := native.page_count(size, padded(dim))) < native.LANES:
-        size += FOUR_PAGES + 16
-    return capacity
+    while native.page_count(size, padded(dim)) < native.LANES:
+        size += FOUR_PAGES + PAGE_HEADER
+    return native.page_count(filling_pages(size, page_bytes), padded(dim))
 
 
 class Buckets:
     """A bucket is a run of pages, numbered from 0. All but the last are full."""
 
-    def __init__(self, generation: int, dim: int) -> None:
-        self.prefix = keys.of_generation(generation, keys.BUCKETS)
-        self.width, self.capacity = padded(dim), page_capacity(dim)
+    def __init__(self, generation: Generation, dim: int) -> None:
+        number, page_bytes = generation.number, generation.page_bytes
+        self.prefix = keys.of_generation(number, keys.BUCKETS)
+        self.width, self.capacity = padded(dim), page_capacity(dim, page_bytes)
         self.full_page_bytes = native.page_size(self.capacity, self.width)
         self.log_entries = ChunkedLog(
-            keys.of_generation(generation, keys.LOG_ENTRIES), entry_bytes(dim), "the log"
+            keys.of_generation(number, keys.LOG_ENTRIES), entry_bytes(dim), "the log", page_bytes
         )
         self.log_buckets = ChunkedLog(
-            keys.of_generation(generation, keys.LOG_BUCKETS), 8, "the log's buckets"
+            keys.of_generation(number, keys.LOG_BUCKETS), 8, "the log's buckets", page_bytes
         )
 
     def log(self, txn: Txn, generation: Generation, names: UInt64s, entries: UInt8s) -> None:

@@ -6,13 +6,13 @@ import numpy as np
 
 from streamlsf.arrays import UInt8s, UInt64s
 from streamlsf.kernels import native
-from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, ONE_PAGE, Txn, with_checksum
+from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, PAGE_HEADER, SMALLEST_PAGE, Txn, with_checksum
 
 
 class ChunkedLog:
-    def __init__(self, prefix: bytes, row_bytes: int, name: str) -> None:
+    def __init__(self, prefix: bytes, row_bytes: int, name: str, page_bytes: int = SMALLEST_PAGE) -> None:
         self.prefix, self.row_bytes, self.name = prefix, row_bytes, name
-        self.chunk_rows = max(1, (ONE_PAGE - CHECKSUM_BYTES) // row_bytes)
+        self.chunk_rows = max(1, (page_bytes - PAGE_HEADER - CHECKSUM_BYTES) // row_bytes)
 
     def key(self, chunk: int) -> bytes:
         return self.prefix + chunk.to_bytes(8)

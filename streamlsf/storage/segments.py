@@ -21,6 +21,7 @@ from streamlsf.storage.lmdb.values import (
     FOUR_PAGES,
     Txn,
     delete_prefix,
+    filling_pages,
     get_blob,
     put_blob,
     with_checksum,
@@ -157,11 +158,12 @@ def replace(txn: Txn, state: State, listed: list[Descriptor], old: slice, new: l
 def _store(txn: Txn, state: State, built: Built) -> Descriptor:
     number, data, row_ids = state.next_segment, memoryview(built.data), built.row_ids
     state.next_segment += 1
-    for page, start in enumerate(range(0, len(data), _PAGE_BYTES)):
+    size = (filling_pages(_PAGE_BYTES + CHECKSUM_BYTES, state.page_bytes) - CHECKSUM_BYTES) // 8 * 8
+    for page, start in enumerate(range(0, len(data), size)):
         key = prefix_of(number) + page.to_bytes(8)
-        txn.put(key, with_checksum(data[start : start + _PAGE_BYTES], key[len(keys.SEGMENTS) :]))
+        txn.put(key, with_checksum(data[start : start + size], key[len(keys.SEGMENTS) :]))
     return Descriptor(
-        number, int(row_ids[0]), int(row_ids[-1]) + 1, len(row_ids), built.weight, len(data), _PAGE_BYTES
+        number, int(row_ids[0]), int(row_ids[-1]) + 1, len(row_ids), built.weight, len(data), size
     )
 
 

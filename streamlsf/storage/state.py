@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from streamlsf.filters.plan import Plan
 from streamlsf.storage.index_folder import FORMAT_VERSION
+from streamlsf.storage.lmdb.values import SMALLEST_PAGE
 
 
 class MergeProgress(NamedTuple):
@@ -47,6 +48,7 @@ class Generation:
     plan: Plan
     stage: str  # "fitting", "routing", "calibrating", "catching up" or "serving"
     file_checksum: int = 0
+    page_bytes: int = SMALLEST_PAGE  # of LMDB, which its log and its bucket pages are sized for
     damaged: bool = False  # being replaced, so upkeep leaves it alone
     samples_fitted: int = 0
     piece_begun: bool = False  # some writer holds part of a step of fitting or calibrating in memory
@@ -121,6 +123,7 @@ class State:
 
     has_postings: bool = False  # of format 1
     format: int = FORMAT_VERSION  # in which this record was found
+    page_bytes: int = SMALLEST_PAGE  # of the file in which it was found
 
     def committed(self) -> Committed:
         return Committed(self.changes, self.next_row_id, self.serving.log_end, self.next_segment)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from streamlsf.filters.plan import Plan
 from streamlsf.kernels import native
 from streamlsf.storage import keys
-from streamlsf.storage.lmdb.values import Txn, get_packed, put_packed
+from streamlsf.storage.lmdb.values import Txn, get_packed, page_size, put_packed
 from streamlsf.storage.state import (
     CalibrationProgress,
     Generation,
@@ -61,6 +61,7 @@ _GENERATION = _Record(
         "plan",
         "stage",
         "file_checksum",
+        "page_bytes",
         "damaged",
         "samples_fitted",
         "piece_begun",
@@ -126,6 +127,7 @@ _STATE = _Record(
 def load_state(txn: Txn) -> State:
     stored = get_packed(txn, keys.STATE, "the state record")
     state: State = _STATE.from_map(stored) if stored else _from_format_1(txn)
+    state.page_bytes = page_size(txn)
     return state
 
 

@@ -47,7 +47,9 @@ def start(state: State, plan: Plan) -> None:
     """Abandons a build under way."""
     if state.building:
         state.retired.append(state.building.number)
-    state.building = Generation(state.next_generation, plan, "fitting", deletes_merged=state.deleted_end)
+    state.building = Generation(
+        state.next_generation, plan, "fitting", page_bytes=state.page_bytes, deletes_merged=state.deleted_end
+    )
     state.next_generation += 1
 
 

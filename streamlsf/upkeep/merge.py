@@ -83,7 +83,7 @@ def _step(
     txn: Txn, state: State, generation: Generation, known: Worklist | None, pace: Pace
 ) -> Worklist | None:
     """Returns the worklist for the next step, if there is one."""
-    buckets = Buckets(generation.number, state.dim)
+    buckets = Buckets(generation, state.dim)
     if generation.merge is None:
         log_stop = min(generation.log_end, generation.log_start + 2 * _MOST_LOG)
         # A delete can only be merged with, or after, the entries that it removes.

@@ -30,7 +30,7 @@ def store_routes(
     items.signatures(generation.number).append(
         txn, Rows(row_ids, b"", signatures.filters.tobytes(), 4 * signatures.ends)
     )
-    buckets, eta = Buckets(generation.number, matrix.dim), generation.plan.eta
+    buckets, eta = Buckets(generation, matrix.dim), generation.plan.eta
     sizes = np.cumsum(signatures.copies(eta)) * entry_bytes(matrix.dim)
     start = 0
     while start < len(row_ids):

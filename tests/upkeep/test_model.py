@@ -45,7 +45,7 @@ def columns(rows):
 def stored_buckets(txn, view):
     """The live items in each bucket's pages and log, and the dead ones that a merge should have removed."""
     state, serving = view.state, view.state.serving
-    tables, found = buckets.Buckets(serving.number, DIM), defaultdict(set)
+    tables, found = buckets.Buckets(serving, DIM), defaultdict(set)
     pairs = [
         (name, row_id)
         for name, _, page in tables.all_pages(txn)
@@ -202,7 +202,7 @@ def test_index_agrees_with_the_model(monkeypatch):
     monkeypatch.setattr(indexing, "_LEAST_ROWS", 4)
     monkeypatch.setattr(vacuum, "_LEAST_DELETED", 8)
     monkeypatch.setattr(vacuum, "_STEP_BYTES", 1)
-    monkeypatch.setattr(buckets, "page_capacity", lambda dim: 5)
+    monkeypatch.setattr(buckets, "page_capacity", lambda dim, page_bytes: 5)
     monkeypatch.setattr(items._records(4 * DIM), "block_bytes", 400)
     monkeypatch.setattr(generations, "_STEP_BYTES", 1)
     monkeypatch.setattr(generations, "_LEAST_STEP_ROWS", 14)

@@ -7,15 +7,13 @@ static PyObject *pointer_cache_new(PyTypeObject *type, PyObject *args, PyObject 
     if (!PyArg_ParseTuple(args, "n", &stable_size)) return NULL;
     PointerCacheObject *self = (PointerCacheObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    self->pointer_cache =
-        (PointerCache){calloc(POINTER_SLOTS, sizeof *self->pointer_cache.slots), (size_t)stable_size};
-    if (self->pointer_cache.slots) return (PyObject *)self;
+    if (pointer_cache_open(&self->pointer_cache, (size_t)stable_size)) return (PyObject *)self;
     Py_DECREF(self);
     return PyErr_NoMemory();
 }
 
 static void pointer_cache_dealloc(PyObject *self) {
-    free((void *)((PointerCacheObject *)self)->pointer_cache.slots);
+    pointer_cache_close(&((PointerCacheObject *)self)->pointer_cache);
     free_object(self);
 }
 

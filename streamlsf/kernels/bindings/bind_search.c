@@ -11,6 +11,7 @@ typedef struct {
     const Filters *filters;
     BucketCacheObject *buckets;
     Contents contents;
+    LastValues last;
     Borrowed borrowed;
 } SearcherObject;
 
@@ -275,6 +276,7 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
         .last_row_id = last_row_id,
         .chunks = ((PointerCacheObject *)chunks)->pointer_cache,
         .blocks = ((PointerCacheObject *)blocks)->pointer_cache,
+        .last = &self->last,
         .block_shift = (unsigned)block_shift,
     };
     if (self->arguments && borrow_log(self, log) &&
@@ -287,6 +289,8 @@ static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keyw
 static void searcher_dealloc(PyObject *object) {
     SearcherObject *self = (SearcherObject *)object;
     release_borrowed(&self->borrowed);
+    free(self->last.chunk);
+    free(self->last.block);
     Py_XDECREF(self->arguments);
     free_object(object);
 }

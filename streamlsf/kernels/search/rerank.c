@@ -27,7 +27,10 @@ static bool find_cached(const Search *search, uint64_t row_id, Row *row) {
         Block block = block_reopen(data);
         if (block_find(&block, row_id, vector_bytes(search), row)) return true;
     }
-    return false;
+    const uint8_t *data = contents->last->block;
+    if (!data) return false;
+    Block last = block_reopen(data);
+    return block_find(&last, row_id, vector_bytes(search), row);
 }
 
 static Status fetch_and_cache(Search *search, uint64_t row_id, Row *row) {
@@ -38,9 +41,11 @@ static Status fetch_and_cache(Search *search, uint64_t row_id, Row *row) {
     if (status) return status;
     if (!block_open(bytes, &block) || !block_find(&block, row_id, vector_bytes(search), row)) return DAMAGED;
     uint64_t last = block_row_id(&block, block.count - 1), slot = row_id >> contents->block_shift;
-    if (last < contents->last_row_id && bytes.size >= contents->blocks.stable_size)
-        cache_pointer(&contents->blocks, slot + (slot << contents->block_shift < block_row_id(&block, 0)),
-                      bytes.data);
+    if (last < contents->last_row_id)
+        cache_value(&contents->blocks, slot + (slot << contents->block_shift < block_row_id(&block, 0)),
+                    bytes);
+    else if (last == contents->last_row_id)
+        copy_once(&contents->last->block, bytes);
     return OK;
 }
 

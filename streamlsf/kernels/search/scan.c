@@ -120,17 +120,18 @@ static Status find_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
     const Contents *contents = search->contents;
     uint64_t slot = chunk - contents->log_start / contents->chunk_rows;
     if (slot < POINTER_SLOTS && (*rows = cached_pointer(&contents->chunks, slot))) return OK;
+    uint64_t left = contents->log_end - chunk * contents->chunk_rows;
+    if (left < contents->chunk_rows && (*rows = contents->last->chunk)) return OK;
     Span bytes;
     Status status = search->source->chunk(search->source->context, chunk, &bytes);
     if (status) return status;
-    uint64_t left = contents->log_end - chunk * contents->chunk_rows;
     uint64_t count = left < contents->chunk_rows ? left : contents->chunk_rows;
     if (bytes.size != count * entry_bytes(search->filters->width) + CHECKSUM_BYTES ||
         !has_valid_checksum(bytes))
         return DAMAGED;
     bool is_final = (chunk + 1) * contents->chunk_rows <= contents->stable_log_end;
-    if (slot < POINTER_SLOTS && is_final && bytes.size >= contents->chunks.stable_size)
-        cache_pointer(&contents->chunks, slot, bytes.data);
+    if (slot < POINTER_SLOTS && is_final) cache_value(&contents->chunks, slot, bytes);
+    if (left < contents->chunk_rows) copy_once(&contents->last->chunk, bytes);
     *rows = bytes.data;
     return OK;
 }

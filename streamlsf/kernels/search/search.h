@@ -25,6 +25,7 @@ typedef struct {
     /* Of the last commit. What lies beyond may still move, and so may the block that ends with that row. */
     uint64_t stable_log_end, last_row_id;
     PointerCache chunks, blocks;
+    LastValues *last;
     unsigned block_shift; /* row ids that differ only below this bit share a slot */
     SortedRuns deleted;
     const Filters *code_rotation; /* of the segments' sign codes */

@@ -13,14 +13,25 @@ if TYPE_CHECKING:
 
 Txn: TypeAlias = "lmdb.Transaction[memoryview]"
 
-# LMDB gives a large value whole pages, after a header of 16 bytes.
-ONE_PAGE = 4096 - 16
-FOUR_PAGES = 4 * 4096 - 16
+SMALLEST_PAGE = 4096
+PAGE_HEADER = 16  # LMDB gives a large value whole pages, after this header
+ONE_PAGE = SMALLEST_PAGE - PAGE_HEADER
+FOUR_PAGES = 4 * SMALLEST_PAGE - PAGE_HEADER
 CHECKSUM_BYTES = native.CHECKSUM_BYTES
 # LMDB lists the pages that a commit frees in one value, at 8 bytes each, and extends the file if no gap is
 # that long. Gaps of four pages are common. So what can be dropped in parts frees about this many in each.
 DROPPED_PAGES = 1_600
 NOTHING_STABLE = 2**62  # the stable size for values not yet committed, which the kernel's caches must copy
+
+
+def page_size(txn: Txn) -> int:
+    """That of the machine on which the file was made, but at most 32 KB."""
+    return txn.stat()["psize"]
+
+
+def filling_pages(size: int, page_bytes: int) -> int:
+    """Sizes are chosen for the smallest pages. In a file with larger ones, they grow to fill whole pages."""
+    return size if page_bytes == SMALLEST_PAGE else size + -(size + PAGE_HEADER) % page_bytes
 
 
 def with_checksum(data: bytes | memoryview, key: bytes = b"") -> bytes:
@@ -86,7 +97,7 @@ def _pages_in_use(txn: Txn) -> int:
 def put_blob(txn: Txn, prefix: bytes, data: bytes) -> None:
     """Stores bytes of any length in values of the usual size, which keeps free space reusable."""
     delete_prefix(txn, prefix)
-    size, whole = FOUR_PAGES - CHECKSUM_BYTES, memoryview(data)
+    size, whole = filling_pages(FOUR_PAGES, page_size(txn)) - CHECKSUM_BYTES, memoryview(data)
     for start in range(0, len(data), size):
         key = prefix + (start // size).to_bytes(8)
         txn.put(key, with_checksum(whole[start : start + size], key))
