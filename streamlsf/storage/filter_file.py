@@ -7,7 +7,7 @@ import mmap
 import os
 import struct
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from streamlsf.storage.state import Generation
 _HEADER = struct.Struct("<8sIIffIIfI24x")
 _METRICS = ("cosine", "dot", "euclidean")
 _MAGIC = b"LSFILTER"
+_LEAST_MAPPED = 2**16  # bytes: a mapping holds a descriptor, and small indexes come in thousands
 
 
 def path_of(folder: Path, generation: int) -> Path:
@@ -58,16 +59,28 @@ def save(folder: Path, generation: int, matrix: FilterMatrix) -> int:
     return checksum
 
 
+def _read(file: BinaryIO, size: int) -> memoryview:
+    """To the start of a cache line, like a mapped file."""
+    room = np.zeros(size + _HEADER.size, np.uint8)
+    aligned = room[-room.ctypes.data % _HEADER.size :][:size]
+    aligned[:] = np.frombuffer(file.read(size).ljust(size), np.uint8)
+    return aligned.data.toreadonly()
+
+
 def load(folder: Path, generation: Generation) -> FilterMatrix:
     path = path_of(folder, generation.number)
     advice = "`streamlsf rebuild` makes new filters from the stored vectors"
     try:
         with path.open("rb") as file:
-            whole = os.fstat(file.fileno()).st_size > _HEADER.size
-            data = memoryview(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) if whole else b"")
+            size = os.fstat(file.fileno()).st_size
+            data = memoryview(
+                mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
+                if size >= _LEAST_MAPPED
+                else _read(file, size)
+            )
     except FileNotFoundError:
         raise CorruptIndexError(f"{path} is missing; {advice}") from None
-    if not whole or native.checksum(data) != generation.file_checksum:
+    if size <= _HEADER.size or native.checksum(data) != generation.file_checksum:
         raise CorruptIndexError(f"{path} is cut short or fails its checksum; {advice}")
     return _matrix_in(data)
 
