@@ -1,10 +1,14 @@
 """A real Ray cluster of two nodes. A path under `~` is on each node's own disk; others are shared."""
 
+import contextlib
 import datetime
 import os
+import pickle
 import shutil
 import signal
+import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,8 +20,11 @@ from tools.bench.sharded import local_cluster
 
 ray = pytest.importorskip("ray")
 
-from streamlsf.integrations.ray import ShardedIndex, ShardUnavailableError  # noqa: E402
+import psutil  # noqa: E402  (Ray brings it)
+
+from streamlsf.integrations.ray import ShardedIndex, ShardUnavailableError, actors, datasets, write_order  # noqa: E402
 from streamlsf.integrations.ray.partitioning import rows_by_shard  # noqa: E402
+from streamlsf.integrations.ray.write_order import Overtaken, Request  # noqa: E402
 
 DIM, COUNT = 16, 6_000
 RNG = np.random.default_rng(0)
@@ -60,6 +67,50 @@ def empty(scratch_index):
 
 def same(one, other):
     return list(one) == list(other) and one.metadata == other.metadata
+
+
+class Gate:
+    """Holds up a thread of another process until it is opened."""
+
+    def __init__(self, folder):
+        def wait_for(name):
+            for _ in range(6_000):
+                if (folder / name).exists():
+                    return
+                time.sleep(0.01)
+            (folder / "given up").touch()
+            raise TimeoutError(name)
+
+        def hold():
+            (folder / "reached").touch()
+            wait_for("opened")
+
+        self._folder, self.hold = folder, hold  # a closure, since workers cannot import this module
+        self.wait_until_reached = lambda: wait_for("reached")
+
+    def open(self):
+        (self._folder / "opened").touch()
+        assert not (self._folder / "given up").exists()
+
+
+@pytest.fixture
+def gate(tmp_path):
+    yield (made := Gate(tmp_path))
+    made.open()
+
+
+def in_actor(actor, function, group=None):
+    call = actor.__ray_call__.options(concurrency_group=group) if group else actor.__ray_call__
+    return call.remote(function)
+
+
+def cut_connections(pid):
+    """Breaks this process's connections to an actor, as a failing network would."""
+    ports = {each.laddr.port for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"}
+    for each in psutil.Process().net_connections():
+        if each.raddr and each.raddr.port in ports and each.fd >= 0:
+            with contextlib.suppress(OSError), socket.socket(fileno=os.dup(each.fd)) as connection:
+                connection.shutdown(socket.SHUT_RDWR)
 
 
 def test_the_routing_hash_never_changes():
@@ -157,14 +208,110 @@ def test_a_refused_batch_reaches_no_shard(empty):
     assert len(empty) == 1
 
 
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [("verify", ()), ("evaluate", (QUERIES,)), ("search_many", (QUERIES,)), ("optimize", ()), ("backup", ())],
+)
+def test_a_long_call_holds_up_neither_searches_nor_writes(empty, gate, name, arguments, tmp_path):
+    empty.upsert(range(20), VECTORS[:20])
+    hold = gate.hold
+
+    def prolong(shard):
+        def held(*args, **kwargs):
+            delattr(shard._index(), name)
+            hold()
+            return getattr(shard._index(), name)(*args, **kwargs)
+
+        setattr(shard._index(), name, held)
+
+    ray.get(in_actor(empty._connection.actors[0], prolong))
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(getattr(empty, name), *([tmp_path / "copy"] if name == "backup" else arguments))
+        gate.wait_until_reached()
+        empty.upsert(range(20, 40), VECTORS[20:40])
+        assert empty.search(VECTORS[33], 1).ids == [33]
+        gate.open()
+        running.result()
+
+
 def test_a_write_delivered_twice_is_committed_once(empty):
     empty.upsert(range(20), VECTORS[:20])
-    request = (b"writer", b"request", "delete", list(range(20)))
-    actor = empty._connection.actors[0]
-    deleted = ray.get(actor.write.remote(*request))
+    actor, now = empty._connection.actors[0], time.time_ns()
+    deletion = (Request(b"writer", now), "delete", list(range(20)))
+    deleted = ray.get(actor.write.remote(*deletion))
     empty.upsert(range(20), VECTORS[:20])
-    assert ray.get(actor.write.remote(*request)) == deleted > 0
+    assert ray.get(actor.write.remote(*deletion)) == deleted > 0
     assert len(empty) == 20
+
+
+@pytest.mark.parametrize("by_another_handle", [False, True])
+def test_a_write_that_failed_as_unavailable_never_lands_after_a_newer_one(
+    cluster, gate, tmp_path, monkeypatch, by_another_handle
+):
+    monkeypatch.setattr(actors, "_RETRIES", 0)  # Ray would otherwise try for ten seconds
+    with ShardedIndex(tmp_path / "index", DIM, shards=1) as index, ThreadPoolExecutor(1) as pool:
+        newer = pickle.loads(pickle.dumps(index)) if by_another_handle else index
+        [actor], hold = index._connection.actors, gate.hold
+        pid = ray.get(in_actor(actor, lambda _: os.getpid()))
+
+        def delay_next_write(shard):
+            def held():
+                del shard._index
+                hold()
+                return shard._index()
+
+            shard._index = held
+
+        ray.get(in_actor(actor, delay_next_write))
+        failing = pool.submit(index.upsert, [1], VECTORS[:1], [{"version": "old"}])
+        gate.wait_until_reached()
+        cut_connections(pid)
+        assert isinstance(failing.exception(timeout=60), ShardUnavailableError)
+        newer._connection._broken = True  # so it starts an actor of its own, and does not queue in this one
+        newer.upsert([1], VECTORS[:1], [{"version": "new"}])
+        gate.open()
+        ray.get(in_actor(actor, lambda _: None, "writes"))  # the failed write has had its turn
+        assert newer.get([1])[0].metadata == {"version": "new"}
+        newer.close()
+
+
+def test_a_write_that_is_overtaken_while_its_caller_waits_is_sent_again(cluster, tmp_path):
+    with ShardedIndex(tmp_path, DIM, shards=2) as index:
+        from_a_fast_clock = Request(b"writer", time.time_ns() + 3600 * 10**9)
+        ray.get(index._connection.actors[1].write.remote(from_a_fast_clock, "delete", []))
+        index.insert(range(20), VECTORS[:20])  # a second try on the other shard would meet duplicates
+        assert len(index) == 20
+
+
+def test_a_shard_turns_away_only_the_writes_that_are_outdated(path):
+    tolerance = write_order.TOLERANCE_NS
+    with streamlsf.open(path, DIM) as index, index.transaction() as transaction:
+        transaction.set_checkpoint(write_order.CHECKPOINT, [[b"a", b"a receipt of release 0.1.0", 3]])
+
+        def deliver(writer, timestamp):
+            return write_order.apply_once(transaction, Request(writer, timestamp), lambda: "applied")
+
+        assert deliver(b"a", 5 * tolerance) == "applied"
+        assert deliver(b"a", 5 * tolerance - 1) == Overtaken(5 * tolerance)
+        assert deliver(b"b", 4 * tolerance) == "applied"
+        assert deliver(b"c", 4 * tolerance - 1) == Overtaken(5 * tolerance)
+
+
+def test_the_workers_of_a_failed_ingest_write_no_more(empty, monkeypatch):
+    """Ray Data decides when a worker stops, so this takes its function and runs a batch late."""
+    pytest.importorskip("ray.data")
+    ingest, sent_to_workers = datasets.ingest, []
+
+    def watched(dataset, upsert, *arguments):
+        sent_to_workers.append(ray.cloudpickle.dumps(upsert))
+        return ingest(dataset, upsert, *arguments)
+
+    monkeypatch.setattr(datasets, "ingest", watched)
+    with pytest.raises(streamlsf.InvalidInputError, match="dimension"):
+        empty.ingest(ray.data.from_items([{"id": 1, "vector": [1.0]}]))
+    with pytest.raises(streamlsf.ClosedError, match="ingest"):
+        pickle.loads(sent_to_workers[0])(range(20), VECTORS[:20], None)
+    assert len(empty) == 0
 
 
 def test_killing_actors_in_mid_ingest_loses_no_acknowledged_write(empty):
@@ -182,10 +329,10 @@ def test_killing_actors_in_mid_ingest_loses_no_acknowledged_write(empty):
         writer = pool.submit(ingest)
         try:
             for actor in empty._connection.actors:
-                pid = ray.get(actor.__ray_call__.remote(lambda _: os.getpid()))
+                pid = ray.get(in_actor(actor, lambda _: os.getpid()))
                 assert acknowledged.acquire(timeout=60)
                 os.kill(pid, signal.SIGKILL)
-                assert ray.get(actor.__ray_call__.remote(lambda _: os.getpid())) != pid
+                assert ray.get(in_actor(actor, lambda _: os.getpid())) != pid
                 assert acknowledged.acquire(timeout=60)
         finally:
             stop.set()

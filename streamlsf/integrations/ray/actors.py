@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import threading
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +15,14 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 import streamlsf
 from streamlsf.errors import Error, StorageError
-from streamlsf.integrations.ray import folders
+from streamlsf.integrations.ray import folders, write_order
 from streamlsf.integrations.ray.folders import Identity
+from streamlsf.integrations.ray.write_order import Overtaken, Request
+from streamlsf.integrations.retrying import in_transaction
 from streamlsf.results import Id, Metadata
-from streamlsf.storage.lmdb.data_file import MapFullError
 
-RECEIPTS = "streamlsf.ray.receipts"  # the name of a checkpoint in every shard
-_WRITERS_REMEMBERED = 256
 _RETRIES = 5
-_MAP_DOUBLINGS = 8
+_READ_THREADS = 8
 _STREAM_CHUNK = 2_000
 
 
@@ -62,29 +61,33 @@ class Shard:
         with self._index().snapshot() as snapshot:
             return next((id for id in ids if id in snapshot), None)
 
-    def write(self, writer: bytes, request: bytes, name: str, *args: Any, **kwargs: Any) -> Any:
-        """Commit a write once, however often Ray delivers it.
+    @ray.method(concurrency_group="scans")
+    def scan(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        """Like `call`, for one that goes through the whole shard."""
+        return self.call(name, *args, **kwargs)
 
-        The commit includes a receipt. A writer waits for each answer, so its latest receipt is enough.
-        """
-        for _ in range(_MAP_DOUBLINGS):
-            with contextlib.suppress(MapFullError):  # the next transaction finds a larger map
-                return self._commit(writer, request, name, args, kwargs)
-        return self._commit(writer, request, name, args, kwargs)
+    @ray.method(concurrency_group="writes")
+    def write(self, request: Request, name: str, *args: Any, **kwargs: Any) -> Any:
+        """Commit a call of `Transaction`."""
 
-    def _commit(
-        self, writer: bytes, request: bytes, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> Any:
-        with self._index().transaction() as transaction:
-            receipts = transaction.checkpoint(RECEIPTS) or []
-            for _, done, result in receipts:
-                if done == request:
-                    return result
-            result = getattr(transaction, name)(*args, **kwargs)
-            others = [receipt for receipt in receipts if receipt[0] != writer]
-            transaction.set_checkpoint(RECEIPTS, [[writer, request, result], *others][:_WRITERS_REMEMBERED])
-        return result
+        def change(transaction: streamlsf.Transaction) -> Any:
+            call = partial(getattr(transaction, name), *args, **kwargs)
+            return write_order.apply_once(transaction, request, call)
 
+        return in_transaction(self._index(), change)
+
+    @ray.method(concurrency_group="writes")
+    def cancel_ingest(self, ingest: bytes) -> None:
+        in_transaction(self._index(), partial(write_order.cancel_ingest, ingest=ingest))
+
+    @ray.method(concurrency_group="maintenance")
+    def maintain(self, request: Request, name: str, *args: Any, **kwargs: Any) -> Overtaken | None:
+        """Run a call of `Index` that makes its own commits, unless later writes have overtaken it."""
+        admit = partial(write_order.apply_once, request=request, change=lambda: None)
+        overtaken: Overtaken | None = in_transaction(self._index(), admit)
+        return overtaken or self.call(name, *args, **kwargs)
+
+    @ray.method(concurrency_group="maintenance")
     def backup(self, path: str, collection: str) -> None:
         def copy(folder: Path) -> None:
             self._index().backup(folder)
@@ -93,6 +96,7 @@ class Shard:
         if folders.publish(path, identity, copy, complete=True) != identity:
             raise StorageError(f"another backup has just been written to {path}")
 
+    @ray.method(concurrency_group="writes")
     def close(self) -> None:
         with self._lock:
             if self._opened is not None:
@@ -104,7 +108,9 @@ def start(node: str, path: str, identity: Identity, options: dict[str, Any]) -> 
     settings: dict[str, Any] = {
         "max_restarts": -1,
         "max_task_retries": _RETRIES,
-        "concurrency_groups": {"writes": 1},  # so that searches do not queue behind a commit
+        "max_concurrency": _READ_THREADS,
+        # A thread for each kind of long call, so that none holds up searches or another kind.
+        "concurrency_groups": {"writes": 1, "maintenance": 1, "scans": 1},
     }
     actor: Any = ray.remote(**settings)(Shard)
     return actor.options(**_pinned(node)).remote(path, identity, options)
@@ -142,7 +148,7 @@ def _pinned(node: str) -> dict[str, Any]:
 
 
 def gather(pending: Mapping[str, Any]) -> list[Any]:
-    """Every result or an error, but only after all have ended: no write is still under way on return.
+    """Every result or an error, but only after all have answered or been given up.
 
     The keys say who was asked.
     """
@@ -154,7 +160,8 @@ def gather(pending: Mapping[str, Any]) -> list[Any]:
             failures.append((asked, error))
     if not failures:
         return results
-    asked, failure = failures[0]
+    # A missing answer comes first, since that call may still be under way.
+    asked, failure = min(failures, key=lambda each: isinstance(each[1], RayTaskError))
     if not isinstance(failure, RayTaskError):
         raise ShardUnavailableError(
             f"{asked} cannot be reached ({type(failure).__name__}); repeat the call when its node is back"

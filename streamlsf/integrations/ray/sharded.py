@@ -15,8 +15,8 @@ from streamlsf.conditions.parsing import parse
 from streamlsf.errors import DuplicateIdError, InvalidInputError, ReadOnlyError
 from streamlsf.filters.plan import Plan
 from streamlsf.inputs import Ids, MetadataRows
-from streamlsf.integrations.ray import actors, datasets, folders, placement
-from streamlsf.integrations.ray.connection import Arguments, Connection
+from streamlsf.integrations.ray import actors, datasets, folders, placement, write_order
+from streamlsf.integrations.ray.connection import Arguments, Connection, refuse_ray_client
 from streamlsf.integrations.ray.partitioning import merge, rows_by_shard
 from streamlsf.metadata import pack, storable, unpack_many
 from streamlsf.results import Evaluation, Hit, Hits, Id, Item, Metadata, Report, Stats
@@ -206,9 +206,19 @@ class ShardedIndex:
             ShardUnavailableError: A shard cannot be reached.
         """
         self._require_writable()
+        refuse_ray_client("ingest")
         self._connection.ensure_open()
         batch_size = inputs.whole_number("batch_size", batch_size, _MAX_BATCH)
-        return datasets.ingest(dataset, self.upsert, id_column, vector_column, metadata_columns, batch_size)
+        ingest = uuid.uuid4().bytes
+
+        def upsert(ids: Ids, vectors: ArrayLike, metadata: MetadataRows) -> None:
+            self._connection.write("upsert", self._split(ids, vectors, metadata), ingest=ingest)
+
+        try:
+            return datasets.ingest(dataset, upsert, id_column, vector_column, metadata_columns, batch_size)
+        except BaseException:
+            self._connection.cancel_ingest(ingest)  # Ray Data does not wait for its other workers to stop
+            raise
 
     def set_checkpoint(self, name: str, value: Any) -> None:
         """Records progress, in a commit of its own. Set it after the writes that it vouches for.
@@ -223,7 +233,7 @@ class ShardedIndex:
             ShardUnavailableError: A shard cannot be reached.
         """
         self._require_writable()
-        if name == actors.RECEIPTS:
+        if name == write_order.CHECKPOINT:
             raise InvalidInputError(f"the checkpoint name {name!r} is reserved")
         self._connection.write("set_checkpoint", {0: (name, storable(value, "the checkpoint"))})
 
@@ -239,9 +249,8 @@ class ShardedIndex:
             ReadOnlyError: The handle is read-only.
             ShardUnavailableError: A shard cannot be reached.
         """
-        self._connection.send(
-            "call", self._connection.everywhere("optimize", plan), {"copies": copies}, writes=True
-        )
+        self._require_writable()
+        self._connection.maintain("optimize", plan, copies=copies)
 
     def calibrate(self, queries: ArrayLike) -> None:
         """Bases every shard's recall target on these queries.
@@ -255,7 +264,8 @@ class ShardedIndex:
             ReadOnlyError: The handle is read-only.
             ShardUnavailableError: A shard cannot be reached.
         """
-        self._connection.send("call", self._connection.everywhere("calibrate", queries), {}, writes=True)
+        self._require_writable()
+        self._connection.maintain("calibrate", queries)
 
     def search(self, query: ArrayLike, k: int = 10, **options: Any) -> Hits:
         """Finds the `k` items that are most similar to a query.
@@ -398,6 +408,7 @@ class ShardedIndex:
             InvalidInputError: The condition is malformed.
             ShardUnavailableError: A shard cannot be reached.
         """
+        refuse_ray_client("ids")
         return self._stream("ids", _checked(where))
 
     def items(self, where: Metadata | None = None) -> Iterator[Item]:
@@ -413,6 +424,7 @@ class ShardedIndex:
             InvalidInputError: The condition is malformed.
             ShardUnavailableError: A shard cannot be reached.
         """
+        refuse_ray_client("items")
         return self._stream("items", _checked(where))
 
     def checkpoint(self, name: str) -> Any:
@@ -460,7 +472,7 @@ class ShardedIndex:
             InvalidInputError: An argument is refused, or there is nothing to search for.
             ShardUnavailableError: A shard cannot be reached.
         """
-        return self._connection.read("evaluate", queries, k, recall=recall)
+        return self._connection.scan("evaluate", queries, k, recall=recall)
 
     def verify(self) -> Report:
         """Reads everything on all shards, and checks it against its checksums.
@@ -471,7 +483,7 @@ class ShardedIndex:
         Raises:
             ShardUnavailableError: A shard cannot be reached.
         """
-        reports = self._connection.read("verify")
+        reports = self._connection.scan("verify")
         return Report(
             [f"shard {n}: {problem}" for n, report in enumerate(reports) for problem in report.problems]
         )
@@ -494,9 +506,7 @@ class ShardedIndex:
         }
         if any(actors.gather(surveys)):
             raise InvalidInputError(f"{target} already holds shards; back up to a new folder")
-        self._connection.send(
-            "backup", self._connection.everywhere(target, uuid.uuid4().hex), {}, writes=True
-        )
+        self._connection.send("backup", self._connection.everywhere(target, uuid.uuid4().hex), {})
 
     def _stream(self, name: str, where: Metadata | None) -> Iterator[Any]:
         len(self)  # fails now, and not half-way, if a shard is away
