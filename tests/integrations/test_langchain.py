@@ -1,6 +1,10 @@
+import asyncio
+import copy
+import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import streamlsf
@@ -9,6 +13,9 @@ pytest.importorskip("langchain_tests")
 
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
+from langchain_core.indexing import InMemoryRecordManager
+from langchain_core.indexing import index as synchronize
+from langchain_core.vectorstores import InMemoryVectorStore
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
 from streamlsf.integrations.langchain import StreamLSFVectorStore
@@ -23,10 +30,15 @@ DIRECTIONS = {
 
 
 class Compass(Embeddings):
+    def __init__(self):
+        self.calls = []
+
     def embed_documents(self, texts):
+        self.calls.append(texts)
         return [DIRECTIONS[text] for text in texts]
 
     def embed_query(self, text):
+        self.calls.append(text)
         return DIRECTIONS[text]
 
 
@@ -42,6 +54,12 @@ def store(tmp_path):
     metadata = [{"rank": rank, "source": {"even": rank % 2 == 0}} for rank in range(len(DIRECTIONS))]
     texts = list(DIRECTIONS)
     with StreamLSFVectorStore.from_texts(texts, Compass(), metadata, ids=texts, path=tmp_path / "s") as store:
+        yield store
+
+
+@pytest.fixture
+def empty(tmp_path):
+    with StreamLSFVectorStore(tmp_path / "empty", Compass()) as store:
         yield store
 
 
@@ -106,21 +124,152 @@ def test_a_read_only_store_needs_an_index_and_refuses_writes(store, tmp_path):
         assert texts(reader.similarity_search("north", 1)) == ["north"]
         with pytest.raises(streamlsf.ReadOnlyError):
             reader.add_texts(["east"])
+        assert reader.embeddings.calls == ["north"]
+
+
+def test_documents_with_an_empty_id_get_fresh_ones(empty):
+    ids = empty.add_documents([Document("east", id=""), Document("west", id=""), Document("north", id="n")])
+    ids += empty.add_texts(["east", "west"], ids=["", None])
+    assert len(set(ids)) == 5 and all(ids) and ids[2] == "n"
+    assert texts(empty.get_by_ids(ids)) == ["east", "west", "north", "east", "west"]
+
+
+@pytest.mark.parametrize("ids", [[0, -7, 2**63 - 1], np.array([0, 1, 2]), range(3), ["0", "1", "2"]])
+def test_integer_ids_work_in_the_form_that_they_come_back(empty, ids):
+    returned = empty.add_texts(["east", "north", "west"], ids=ids)
+    found = empty.similarity_search("east", 3)
+    names = [document.id for document in found]
+    assert returned == list(ids) and names == [str(id) for id in ids]
+    assert empty.get_by_ids(names) == empty.get_by_ids([int(name) for name in names]) == found
+    empty.add_documents(found)
+    assert empty.similarity_search("east", 9) == found
+    assert empty.delete(names[:1]) and empty.delete([int(names[1])])
+    assert texts(empty.similarity_search("east", 9)) == ["west"]
+
+
+def test_only_an_integer_and_its_own_digits_are_one_id(empty):
+    others = ["07", "+7", " 7", "7\n", "٧", "-0", str(2**63), "9" * 4000]
+    empty.add_texts(["east", "north", "north"] + ["west"] * len(others), ids=[7, "7", 0, *others])
+    assert texts(empty.get_by_ids([7, "7"])) == ["north", "north"]
+    empty.delete(others)
+    assert sorted(document.id for document in empty.similarity_search("east", 99)) == ["0", "7"]
+
+
+def test_what_an_earlier_release_stored_stays_within_reach(path):
+    with streamlsf.open(path, 2) as index:
+        index.insert([7, "7", ""], [[1, 0]] * 3, [{"__text__": text} for text in ("int", "str", 3.5)])
+    with StreamLSFVectorStore(path, Compass()) as store:
+        assert texts(store.get_by_ids([7, "7", ""])) == ["int", "str", "3.5"]
+        store.delete(["7", ""])
+        assert texts(store.similarity_search("east")) == ["int"]
+
+
+@pytest.mark.parametrize("name", ["filter", "where"])
+def test_a_condition_narrows_the_ids_to_delete(store, name):
+    store.delete(["east", "north"], **{name: {"rank": {"$gt": 0}}})
+    store.delete([], **{name: {"rank": 0}})
+    store.delete(**{name: {"rank": 4}})
+    assert texts(store.similarity_search("east", 9)) == ["east", "east by north", "north-east"]
+    assert texts(store.similarity_search("east", 9, **{name: {"rank": 1}})) == ["east by north"]
+
+
+SETTINGS = {"k": 3, "fetch_k": 4, "lambda_mult": 0.2, "score_threshold": 0.9}
+NAMED = [Document("east", id="e"), Document("west", id="w")]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda store: texts(store.as_retriever().invoke("east", verbose=True)),
+        lambda store: texts(asyncio.run(store.as_retriever().ainvoke("east", verbose=True))),
+        lambda store: texts(store.as_retriever(search_kwargs=SETTINGS).invoke("east")),
+        lambda store: texts(store.as_retriever(search_type="mmr", search_kwargs=SETTINGS).invoke("east")),
+        lambda store: texts(store.similarity_search_by_vector([1, 0], **SETTINGS)),
+        lambda store: store.similarity_search("east", k=0) + store.max_marginal_relevance_search("east", k=0),
+        lambda store: texts(store.get_by_ids(store.add_texts(["east", "west"], [], ids=[]))),
+        lambda store: store.add_documents(NAMED, ids=[]) + store.add_documents(NAMED, None),
+        lambda store: asyncio.run(store.aadd_documents(NAMED, ids=[], batch_size=1)),
+        lambda store: store.add_documents([]) + store.get_by_ids([]),
+        lambda store: synchronize(NAMED, InMemoryRecordManager("n"), store, key_encoder="sha256"),
+    ],
+)
+def test_a_call_gives_what_it_does_on_the_in_memory_store(store, call):
+    reference = InMemoryVectorStore.from_texts(list(DIRECTIONS), Compass(), ids=list(DIRECTIONS))
+    assert call(store) == call(reference)
+
+
+def test_a_threshold_retriever_takes_the_settings_of_the_others(store):
+    retriever = store.as_retriever(search_type="similarity_score_threshold", search_kwargs=SETTINGS)
+    assert texts(retriever.invoke("east", verbose=True)) == ["east", "east by north"]
+
+
+def test_an_unknown_keyword_is_passed_over_with_a_warning(store, path):
+    with pytest.warns(UserWarning, match="namespace") as warned:
+        assert texts(store.similarity_search("east", 1, namespace="a")) == ["east"]
+        StreamLSFVectorStore.from_documents(NAMED, Compass(), path=path, namespace="a").close()
+    assert len(warned) == 2
+
+
+def test_a_batch_size_divides_the_embedding_but_not_the_commit(path):
+    options = {"path": path, "batch_size": 1, "dim": None, "unindexed": iter(["__text__"])}
+    with StreamLSFVectorStore.from_documents(NAMED, Compass(), **options) as store:
+        assert store.embeddings.calls == [["east"], ["west"]]
+        with pytest.raises(KeyError):
+            store.add_texts(["north", "a text that the model fails on"], batch_size=1)
+        assert store.similarity_search("east") == NAMED
+    streamlsf.open(path, unindexed=["__text__"]).close()
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda store: pickle.loads(pickle.dumps(store))])
+def test_a_copy_is_a_handle_of_its_own_on_the_same_index(empty, duplicate):
+    with duplicate(empty) as early:
+        early.add_documents(NAMED)
+    retriever = duplicate(empty.as_retriever())
+    empty.close()
+    with retriever.vectorstore:
+        assert retriever.invoke("east") == NAMED
+    with pytest.raises(streamlsf.ClosedError):
+        duplicate(empty)
 
 
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda store: store.delete(), "exactly one"),
-        (lambda store: store.delete(filter={}), "exactly one"),
+        (lambda store: store.delete(), "needs ids or a filter"),
+        (lambda store: store.delete(filter={}), "needs ids or a filter"),
+        (lambda store: store.delete("east"), "not one str"),
+        (lambda store: store.delete(["east"], filters={"rank": 1}), "did you mean 'filter'"),
+        (lambda store: store.delete(["east"], where_document={"rank": 1}), "did you mean 'filter'"),
+        (lambda store: store.delete(filter={"rank": 1}, where={"rank": 2}), "only one"),
         (lambda store: store.add_texts("east"), "not one string"),
+        (lambda store: store.add_texts({"east": "west"}), "not dict"),
+        (lambda store: store.add_texts(["east", None]), "row 1.*NoneType"),
+        (lambda store: store.add_texts(NAMED), "row 0.*Document"),
+        (lambda store: store.add_texts(["east", "\ud800"]), "row 1.*surrogate"),
+        (lambda store: store.add_documents(["east"]), "row 0.*not str"),
         (lambda store: store.add_texts(["east", "west"], ids=["a"]), "2 texts but 1 ids"),
+        (lambda store: store.add_texts(["east", "west"], ids=["a", 1.5]), "row 1.*float"),
+        (lambda store: store.add_texts(["east", "west"], ids={"a", "b"}), "no order"),
+        (lambda store: store.add_texts(["east"], ids={"a": 1}), "not dict"),
+        (lambda store: store.add_texts(["east"], {"a": 1}), "not dict"),
+        (lambda store: store.add_texts(["east"], metadata=[{"a": 1}]), "did you mean 'metadatas'"),
+        (lambda store: store.add_texts(["east"], batch_size=0), "batch_size"),
+        (lambda store: store.add_texts(["east", "west"], [{}, "en"]), "row 1.*not str"),
         (lambda store: store.add_texts(["east", "west"], [{}, {"__text__": 1}]), "row 1.*reserved"),
         (lambda store: store.add_texts(["east", "west"], [{}, {"a": object()}]), "row 1"),
+        (lambda store: store.add_texts(["east", "west"], [{}, {1: "a"}]), "row 1"),
+        (lambda store: store.similarity_search({"question": "east"}), "not dict"),
+        (lambda store: store.similarity_search("east", k=-1), "k must"),
+        (lambda store: store.similarity_search("east", fitler={"rank": 1}), "did you mean 'filter'"),
+        (lambda store: store.similarity_search("east", filter=lambda document: True), "not function"),
         (lambda store: store.similarity_search("east", filter={"rank": {"$near": 1}}), r"\$near"),
+        (lambda store: store.max_marginal_relevance_search("east", lambda_mult="0.5"), "lambda_mult"),
     ],
 )
-def test_bad_input_is_refused_and_changes_nothing(store, call, cause):
+def test_bad_input_is_refused_before_anything_is_embedded_or_changed(store, call, cause):
+    store.embeddings.calls.clear()
     with pytest.raises(streamlsf.InvalidInputError, match=cause):
         call(store)
+    assert store.embeddings.calls == []
     assert texts(store.similarity_search("east", 9)) == list(DIRECTIONS)

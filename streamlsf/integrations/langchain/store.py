@@ -1,32 +1,26 @@
-"""A LangChain vector store on one index."""
+"""The calls of LangChain's `VectorStore`."""
 
 from __future__ import annotations
 
 import os
 import threading
-import uuid
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence, Sized
+from typing import Any, Self, cast
 
 import numpy as np
+from langchain_core.documents import Document
+from langchain_core.embeddings import Embeddings
+from langchain_core.vectorstores import VectorStore
+from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 import streamlsf
 from streamlsf import inputs
-from streamlsf.errors import ClosedError, IndexNotFoundError, InvalidInputError
-from streamlsf.results import Id, Metadata
+from streamlsf.errors import ClosedError, IndexNotFoundError, InvalidInputError, ReadOnlyError
+from streamlsf.integrations.langchain import conversion, keywords
+from streamlsf.integrations.retrying import in_transaction
+from streamlsf.results import Metadata
 
-try:
-    from langchain_core.documents import Document
-    from langchain_core.embeddings import Embeddings
-    from langchain_core.vectorstores import VectorStore
-    from langchain_core.vectorstores.utils import maximal_marginal_relevance
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(f"{error}: install streamlsf with its 'langchain' extra") from error
-
-__all__ = ["StreamLSFVectorStore"]
-
-# The text sits beside the document's own fields, so that a filter is the index's `where` unchanged.
-_TEXT = "__text__"
+_MAX_BATCH = 2**31
 
 
 class StreamLSFVectorStore(VectorStore):
@@ -44,11 +38,20 @@ class StreamLSFVectorStore(VectorStore):
     def __init__(self, path: str | os.PathLike[str], embedding: Embeddings, **options: Any) -> None:
         self._path = inputs.folder_path(path)
         self._embedding = embedding
-        self._options = options
+        self._options = {name: value for name, value in options.items() if value is not None}
+        if "unindexed" in self._options:  # it is read more than once, so it must not be an iterator
+            self._options["unindexed"] = inputs.field_names("unindexed", options["unindexed"])
         self._lock = threading.Lock()  # the async calls run in threads
         self._closed = False
         self._index: streamlsf.Index | None = None
         self._existing()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._existing()  # refuses a closed store
+        return {**vars(self), "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     @property
     def embeddings(self) -> Embeddings:
@@ -71,8 +74,8 @@ class StreamLSFVectorStore(VectorStore):
             texts: The documents' texts.
             embedding: The model that embeds texts and queries.
             metadatas: A dict for each text.
-            ids: An id for each text. A missing one is drawn at random.
-            **kwargs: `path`, which is required, and keywords of `streamlsf.open`.
+            ids: An id for each text. One that is None or empty is drawn at random.
+            **kwargs: `path`, which is required, `batch_size`, and keywords of `streamlsf.open`.
 
         Returns:
             The store.
@@ -82,25 +85,25 @@ class StreamLSFVectorStore(VectorStore):
         """
         if "path" not in kwargs:
             raise InvalidInputError("path= is required: the folder that holds the index")
-        store = cls(embedding=embedding, **kwargs)
-        store.add_texts(texts, metadatas, ids=ids)
+        for_store = keywords.OF_OPEN | keywords.names_of(cls)
+        keywords.ignore(kwargs, {*for_store, "ids", "metadatas"})
+        store = cls(embedding=embedding, **{name: kwargs[name] for name in kwargs.keys() & for_store})
+        try:
+            store.add_texts(texts, metadatas, ids=ids, batch_size=kwargs.get("batch_size"))
+        except BaseException:
+            store.close()
+            raise
         return store
 
-    def add_texts(
-        self,
-        texts: Iterable[str],
-        metadatas: list[dict[str, Any]] | None = None,
-        *,
-        ids: Sequence[str | None] | None = None,
-        **kwargs: Any,
+    def add_documents(
+        self, documents: list[Document], ids: list[str] | None = None, **kwargs: Any
     ) -> list[str]:
         """Adds or replaces documents, in one commit.
 
         Args:
-            texts: The documents' texts.
-            metadatas: A dict for each text.
-            ids: An id for each text. A missing one is drawn at random.
-            **kwargs: Ignored.
+            documents: The documents.
+            ids: An id for each document, in place of its own. One that has neither gets one drawn at random.
+            **kwargs: `batch_size`, as in `add_texts`.
 
         Returns:
             The documents' ids.
@@ -110,32 +113,63 @@ class StreamLSFVectorStore(VectorStore):
             ReadOnlyError: The handle is read-only.
             StorageError: The disk is full, or the system refuses the write. Nothing is changed.
         """
-        if isinstance(texts, str) or isinstance(ids, str):
-            raise InvalidInputError("texts and ids must be lists of strings, not one string")
-        texts = list(texts)
-        for name, values in (("metadatas", metadatas), ("ids", ids)):
-            if values is not None and len(values) != len(texts):
-                raise InvalidInputError(f"there are {len(texts)} texts but {len(values)} {name}")
+        texts, metadatas, own_ids = conversion.parts_of(documents)
+        unnamed = ids is None or (isinstance(ids, Sized) and not len(ids))
+        return self.add_texts(texts, metadatas, ids=own_ids if unnamed else ids, **kwargs)
+
+    def add_texts(
+        self,
+        texts: Iterable[str],
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: Sequence[str | int | None] | None = None,
+        batch_size: int | None = None,
+        **kwargs: Any,
+    ) -> list[str]:
+        """Adds or replaces documents, in one commit. All arguments are checked before any text is embedded.
+
+        Args:
+            texts: The documents' texts.
+            metadatas: A dict for each text.
+            ids: An id for each text. One that is None or empty is drawn at random.
+            batch_size: How many texts to embed at a time. By default, all.
+            **kwargs: Ignored, with a warning.
+
+        Returns:
+            The documents' ids.
+
+        Raises:
+            InvalidInputError: An argument is refused. The message names the row, and nothing is changed.
+            ReadOnlyError: The handle is read-only.
+            StorageError: The disk is full, or the system refuses the write. Nothing is changed.
+        """
+        keywords.ignore(kwargs, ("ids", "metadatas", "batch_size"))
+        step = inputs.whole_number("batch_size", _MAX_BATCH if batch_size is None else batch_size, _MAX_BATCH)
+        texts, records, names = conversion.checked(texts, metadatas, ids)
         if not texts:
             return []
-        records = []
-        for row, text in enumerate(texts):
-            fields = (metadatas[row] if metadatas else None) or {}
-            if _TEXT in fields:
-                raise InvalidInputError(f"row {row}: the metadata key {_TEXT!r} is reserved; rename it")
-            records.append({**fields, _TEXT: text})
-        names = [str(uuid.uuid4()) if id is None else id for id in ids or [None] * len(texts)]
-        vectors = self._embedding.embed_documents(texts)
-        self._open(dim=len(vectors[0])).upsert(names, vectors, records)
-        return names
+        if (index := self._existing()) is not None and index.readonly:
+            raise ReadOnlyError(f"{self._path} was opened for reading only")
+        batches = (texts[start : start + step] for start in range(0, len(texts), step))
+        vectors = [vector for batch in batches for vector in self._embedding.embed_documents(batch)]
+        if len(vectors) != len(texts):
+            raise InvalidInputError(f"the embedding gave {len(vectors)} vectors for {len(texts)} texts")
+        in_transaction(
+            self._open(dim=len(vectors[0])),
+            lambda transaction: transaction.upsert(
+                conversion.stored_ids(names, transaction), vectors, records
+            ),
+        )
+        return cast(list[str], names)
 
     def delete(self, ids: list[str] | None = None, *, filter: Metadata | None = None, **kwargs: Any) -> bool:
-        """Removes documents. One of `ids` and `filter` is required, so that no slip empties the store.
+        """Removes documents. It needs `ids` or `filter`, so that no slip empties the store.
 
         Args:
             ids: The ids to remove. Those that do not exist are passed over.
-            filter: A condition on the documents' metadata, in the form of `Index.search`'s `where`.
-            **kwargs: Ignored.
+            filter: A condition on the documents' metadata, in the form of `Index.search`'s `where`. Together
+                with `ids`, only those of them that meet it are removed.
+            **kwargs: `where`, which is another name for `filter`.
 
         Returns:
             True.
@@ -144,10 +178,22 @@ class StreamLSFVectorStore(VectorStore):
             InvalidInputError: An argument is refused. The message says why.
             ReadOnlyError: The handle is read-only.
         """
-        if (ids is None) == (not filter):
-            raise InvalidInputError("delete needs exactly one of ids and filter")
+        keywords.ignore(kwargs, ("ids", "filter", "where"))
+        where = keywords.condition(filter, kwargs)
+        if ids is None and where is None:
+            raise InvalidInputError("delete needs ids or a filter that is not empty")
+        names = None if ids is None else conversion.plain_ids(ids)
+
+        def remove(transaction: streamlsf.Transaction) -> int:
+            if names is None:
+                return transaction.delete(where=where)
+            chosen = set(conversion.stored_ids(names, transaction))
+            return transaction.delete(
+                chosen if where is None else chosen.intersection(transaction.ids(where))
+            )
+
         if (index := self._existing()) is not None:
-            index.delete(ids, where=filter or None)
+            in_transaction(index, remove)
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
@@ -162,9 +208,12 @@ class StreamLSFVectorStore(VectorStore):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
-        index = self._existing()
-        items = [] if index is None else index.get(ids)
-        return [_document(item.id, item.metadata) for item in items if item is not None]
+        names = conversion.plain_ids(ids)
+        if (index := self._existing()) is None:
+            return []
+        with index.snapshot() as snapshot:
+            items = snapshot.get(conversion.stored_ids(names, snapshot))
+        return [conversion.from_item(item.id, item.metadata) for item in items if item is not None]
 
     def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
         """Finds the documents that are most similar to a text.
@@ -180,7 +229,7 @@ class StreamLSFVectorStore(VectorStore):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
-        return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **kwargs)
+        return [document for document, _ in self.similarity_search_with_score(query, k, **kwargs)]
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **kwargs: Any
@@ -218,7 +267,8 @@ class StreamLSFVectorStore(VectorStore):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
-        return self.similarity_search_with_score_by_vector(self._embedding.embed_query(query), k, **kwargs)
+        options = keywords.for_search(k, **kwargs)
+        return self.similarity_search_with_score_by_vector(self._embed_query(query), k, **options)
 
     def similarity_search_with_score_by_vector(
         self, embedding: list[float], k: int = 4, filter: Metadata | None = None, **kwargs: Any
@@ -237,10 +287,11 @@ class StreamLSFVectorStore(VectorStore):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
-        if (index := self._existing()) is None:
+        options = keywords.for_search(k, filter, **kwargs)
+        if (index := self._existing()) is None or not k:
             return []
-        hits = index.search(embedding, k, where=filter or None, metadata=True, **kwargs)
-        return [(_document(hit.id, hit.metadata), hit.similarity) for hit in hits]
+        hits = index.search(embedding, k, metadata=True, **options)
+        return [(conversion.from_item(hit.id, hit.metadata), hit.similarity) for hit in hits]
 
     def max_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
@@ -260,8 +311,9 @@ class StreamLSFVectorStore(VectorStore):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
-        embedding = self._embedding.embed_query(query)
-        return self.max_marginal_relevance_search_by_vector(embedding, k, fetch_k, lambda_mult, **kwargs)
+        options = keywords.for_diverse_search(k, fetch_k, lambda_mult, **kwargs)
+        embedding = self._embed_query(query)
+        return self.max_marginal_relevance_search_by_vector(embedding, k, fetch_k, lambda_mult, **options)
 
     def max_marginal_relevance_search_by_vector(
         self,
@@ -288,14 +340,15 @@ class StreamLSFVectorStore(VectorStore):
         Raises:
             InvalidInputError: An argument is refused. The message says why.
         """
-        if (index := self._existing()) is None:
+        options = keywords.for_diverse_search(k, fetch_k, lambda_mult, filter=filter, **kwargs)
+        if (index := self._existing()) is None or not k:
             return []
         with index.snapshot() as snapshot:
-            hits = snapshot.search(embedding, max(k, fetch_k), where=filter or None, **kwargs)
+            hits = snapshot.search(embedding, max(k, fetch_k), **options)
             items = [item for item in snapshot.get(hits.ids) if item is not None]
         vectors = [item.vector.tolist() for item in items]
         chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
-        return [_document(items[rank].id, items[rank].metadata) for rank in chosen]
+        return [conversion.from_item(items[rank].id, items[rank].metadata) for rank in chosen]
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
         return lambda cosine: min(max((1 + cosine) / 2, 0.0), 1.0)
@@ -313,6 +366,12 @@ class StreamLSFVectorStore(VectorStore):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _embed_query(self, query: str) -> list[float]:
+        if not isinstance(query, str):
+            raise InvalidInputError(f"the query must be a str, not {type(query).__name__}")
+        self._existing()  # refuses a closed store
+        return self._embedding.embed_query(query)
+
     def _existing(self) -> streamlsf.Index | None:
         """The index, or None while nobody has written to it."""
         try:
@@ -329,8 +388,3 @@ class StreamLSFVectorStore(VectorStore):
             if self._index is None:
                 self._index = streamlsf.open(self._path, **{"dim": dim, **self._options})
             return self._index
-
-
-def _document(id: Id, record: Metadata | None) -> Document:
-    fields = dict(record or {})
-    return Document(id=str(id), page_content=fields.pop(_TEXT, ""), metadata=fields)
