@@ -8,17 +8,18 @@ import numpy as np
 import pytest
 
 import streamlsf
+from streamlsf.storage.lmdb import data_file
 
 pytest.importorskip("langchain_tests")
 
 from langchain_core.documents import Document
-from langchain_core.embeddings import Embeddings
+from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
 from langchain_core.indexing import InMemoryRecordManager
 from langchain_core.indexing import index as synchronize
 from langchain_core.vectorstores import InMemoryVectorStore
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
-from streamlsf.integrations.langchain import StreamLSFVectorStore
+from streamlsf.integrations.langchain import StreamLSFVectorStore, ranking
 
 DIRECTIONS = {
     "east": [1, 0],
@@ -70,9 +71,9 @@ def texts(documents):
 @pytest.mark.asyncio
 @pytest.mark.filterwarnings("ignore:.*is marked with '@pytest.mark.asyncio'")
 class TestStandardSuite(VectorStoreIntegrationTests):
-    @pytest.fixture
-    def vectorstore(self, tmp_path):
-        with StreamLSFVectorStore(tmp_path / "store", self.get_embeddings()) as store:
+    @pytest.fixture(params=["cosine", "euclidean"])  # the suite takes a text to be nearest to itself
+    def vectorstore(self, tmp_path, request):
+        with StreamLSFVectorStore(tmp_path / "store", self.get_embeddings(), metric=request.param) as store:
             yield store
 
 
@@ -89,12 +90,84 @@ def test_filters_select_what_is_searched_and_deleted(store):
     assert texts(store.similarity_search("east", 9)) == ["north", "west"]
 
 
-def test_scores_are_cosines_and_relevance_runs_from_0_to_1(store):
-    scores = {found.id: score for found, score in store.similarity_search_with_score("east", 5)}
-    relevance = {found.id: score for found, score in store.similarity_search_with_relevance_scores("east", 5)}
-    for name, cosine in [("east", 1), ("north-east", 0.6), ("north", 0), ("west", -1)]:
-        assert scores[name] == pytest.approx(cosine, abs=1e-6)
-        assert relevance[name] == pytest.approx((1 + cosine) / 2, abs=1e-6)
+@pytest.mark.parametrize(
+    ("metric", "expected"),
+    [
+        ("cosine", [("east", 1, 1), ("north-east", 0.6, 0.8), ("north", 0, 0.5), ("west", -1, 0)]),
+        ("dot", [("north-east", 3, 0.875), ("east", 1, 0.75), ("north", 0, 0.5), ("west", -1, 0.25)]),
+        (
+            "euclidean",
+            [
+                ("east", 0, 1),
+                ("north", -1.41421, 0.41421),
+                ("west", -2, 1 / 3),
+                ("north-east", -4.47214, 0.18274),
+            ],
+        ),
+    ],
+)
+def test_scores_relevance_and_thresholds_follow_the_metric(path, metric, expected):
+    names, similarities, relevance = map(list, zip(*expected, strict=True))
+    with StreamLSFVectorStore(path, Compass()) as store:  # it learns the metric from the index
+        assert store.similarity_search_with_relevance_scores("east") == []
+        StreamLSFVectorStore.from_texts(sorted(names), Compass(), path=path, metric=metric).close()
+        found, scores = zip(*store.similarity_search_with_score("east"), strict=True)
+        assert texts(found) == names and scores == pytest.approx(similarities, abs=1e-5)
+        scores = [score for _, score in store.similarity_search_with_relevance_scores("east")]
+        assert scores == pytest.approx(relevance, abs=1e-5)
+        settings = {"score_threshold": (relevance[1] + relevance[2]) / 2}
+        retriever = store.as_retriever(search_type="similarity_score_threshold", search_kwargs=settings)
+        assert texts(retriever.invoke("east")) == names[:2]
+    with pytest.raises(streamlsf.InvalidInputError, match=metric):
+        StreamLSFVectorStore(path, Compass(), metric="dot" if metric == "cosine" else "cosine")
+
+
+@pytest.mark.parametrize("metric", ["dot", "euclidean"])
+def test_relevance_stays_in_order_from_0_to_1_at_any_scale(metric):
+    sizes = [10.0**power for power in range(-9, 10)]
+    similarities = sorted([0.0, *(-size for size in sizes), *(sizes if metric == "dot" else ())])
+    scores = [ranking.relevance(similarity, metric) for similarity in similarities]
+    assert scores == sorted(set(scores)) and scores[0] > 0 and scores[-1] <= 1
+
+
+@pytest.mark.parametrize("lambda_mult", [0, 0.3, 0.5, 1])
+def test_a_diverse_choice_by_cosine_is_langchains(path, lambda_mult):
+    words, embedding = [str(number) for number in range(100)], DeterministicFakeEmbedding(size=8)
+    settings = {"k": 8, "fetch_k": 30, "lambda_mult": lambda_mult}
+    expected = InMemoryVectorStore.from_texts(words, embedding).max_marginal_relevance_search("a", **settings)
+    with StreamLSFVectorStore.from_texts(words, embedding, path=path) as store:
+        assert texts(store.max_marginal_relevance_search("a", exact=True, **settings)) == texts(expected)
+
+
+class Points(Embeddings):
+    def embed_documents(self, texts):
+        return [self.embed_query(text) for text in texts]
+
+    def embed_query(self, text):
+        return [float(part) for part in text.split()]
+
+
+@pytest.mark.parametrize(
+    ("metric", "query", "nearest", "diverse"),
+    [
+        ("euclidean", "0 0", ["0 0", "1 0", "1.1 0"], ["0 0", "9 9", "9 0"]),
+        ("euclidean", "2 0", ["1.1 0", "1 0", "0 0"], ["1.1 0", "9 9", "9 0"]),
+        ("dot", "1 0.1", ["9 9", "9 0", "1.1 0"], ["9 9", "0 0", "1 0"]),
+    ],
+)
+def test_a_diverse_choice_follows_the_metric(path, metric, query, nearest, diverse):
+    points = ["0 0", "1 0", "1.1 0", "9 0", "9 9"]
+    with StreamLSFVectorStore.from_texts(points, Points(), path=path, metric=metric) as store:
+        assert texts(store.max_marginal_relevance_search(query, 3, lambda_mult=1)) == nearest
+        assert texts(store.max_marginal_relevance_search(query, 3, lambda_mult=0)) == diverse
+        assert store.max_marginal_relevance_search(query, filter={"absent": 1}) == []
+
+
+def test_a_write_larger_than_the_memory_map_succeeds(path, monkeypatch):
+    monkeypatch.setattr(data_file, "HEADROOM", 2**16)
+    words = [str(number) for number in range(1000)]
+    with StreamLSFVectorStore(path, DeterministicFakeEmbedding(size=64)) as store:
+        assert texts(store.get_by_ids(store.add_texts(words))) == words
 
 
 def test_retrievers_take_a_threshold_or_ask_for_diversity(store):
@@ -238,6 +311,8 @@ def test_a_copy_is_a_handle_of_its_own_on_the_same_index(empty, duplicate):
     [
         (lambda store: store.delete(), "needs ids or a filter"),
         (lambda store: store.delete(filter={}), "needs ids or a filter"),
+        (lambda store: store.delete({"east": 1}), "not a dict"),
+        (lambda store: store.get_by_ids({"east": 1}), "not a dict"),
         (lambda store: store.delete("east"), "not one str"),
         (lambda store: store.delete(["east"], filters={"rank": 1}), "did you mean 'filter'"),
         (lambda store: store.delete(["east"], where_document={"rank": 1}), "did you mean 'filter'"),

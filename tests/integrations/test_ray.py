@@ -170,6 +170,51 @@ def test_the_other_reads_equal_a_single_indexs(pair):
     assert sharded.verify().ok
 
 
+@pytest.mark.parametrize(("metric", "dtype"), [("dot", "float32"), ("euclidean", "float16")])
+def test_the_other_metrics_answer_as_a_single_index_does(cluster, tmp_path, path, metric, dtype):
+    pytest.importorskip("ray.data")
+    vectors = VECTORS * np.linspace(0, 100, COUNT, dtype=np.float32)[:, None]  # the first is zero
+    settings = {"dim": DIM, "metric": metric, "dtype": dtype}
+    with (
+        ShardedIndex(tmp_path / "sharded", unindexed=iter(["text"]), **settings) as sharded,
+        streamlsf.open(path, **settings) as single,
+    ):
+        single.insert(range(COUNT), vectors)
+        sharded.insert(range(100, COUNT), vectors[100:])
+        rows = [{"id": id, "vector": vector} for id, vector in enumerate(vectors[:100])]
+        assert sharded.ingest(ray.data.from_items(rows, override_num_blocks=2)) == 100
+        assert (sharded.metric, sharded.dtype) == (metric, dtype)
+        assert np.array_equal([item.vector for item in sharded.get(range(200))], vectors[:200].astype(dtype))
+
+        truths = single.search_many(50 * QUERIES, exact=True)
+        found = sharded.search(50 * QUERIES[0], exact=True)
+        assert (found.ids, found.metric) == (truths[0].ids, metric)
+        assert [hit.distance for hit in found] == list(found.distances) == list(truths[0].distances)
+        radius = float(np.mean(found.distances[4:6]))
+        assert sharded.within(50 * QUERIES[0], max_distance=radius, exact=True).ids == found.ids[:5]
+        pairs = zip(sharded.search_many(50 * QUERIES, recall=0.97), truths, strict=True)
+        assert np.mean([len(set(hits.ids) & set(truth.ids)) for hits, truth in pairs]) >= 9
+
+        with pytest.raises(streamlsf.InvalidInputError, match="cosine"):
+            sharded.near(QUERIES[0], angle=1)
+        too_large = np.full(DIM, 1e5 if dtype == "float16" else 1e30)
+        with pytest.raises(streamlsf.InvalidInputError, match="row 19"):
+            sharded.upsert(range(COUNT, COUNT + 20), [*vectors[:19], too_large])
+        assert len(sharded) == COUNT
+
+
+def test_mappings_and_tables_are_refused_as_ids(empty):
+    pandas = pytest.importorskip("pandas")
+    empty.upsert(["lang"], VECTORS[:1], [{"lang": "de"}])
+    calls = [empty.delete, empty.get, lambda ids: empty.update_metadata(ids, {"seen": True})]
+    calls += [lambda ids: empty.upsert(ids, VECTORS[:1]), lambda ids: empty.insert(ids, VECTORS[:1])]
+    for call in calls:
+        for ids, hint in [({"lang": "en"}, "where="), (pandas.DataFrame({"lang": ["en"]}), "column")]:
+            with pytest.raises(streamlsf.InvalidInputError, match=hint):
+                call(ids)
+    assert empty.get(["lang"])[0].metadata == {"lang": "de"}
+
+
 def test_writes_replace_delete_and_count(empty):
     empty.upsert([*range(20), 3], VECTORS[:21], METADATA[:21])
     assert empty.search(VECTORS[20], 1).ids == [3]
@@ -370,6 +415,8 @@ def test_opening_refuses_what_contradicts_the_disks(cluster, pair):
         ShardedIndex("~/pair", DIM, shards=3)
     with pytest.raises(streamlsf.InvalidInputError, match="17"):
         ShardedIndex("~/pair", 17)
+    with pytest.raises(streamlsf.InvalidInputError, match="has metric='cosine'"):
+        ShardedIndex("~/pair", metric="dot")
     with pytest.raises(streamlsf.IndexNotFoundError):
         ShardedIndex("~/absent")
     with pytest.raises(streamlsf.InvalidInputError, match="other files"):

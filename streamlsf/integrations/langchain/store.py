@@ -7,16 +7,14 @@ import threading
 from collections.abc import Callable, Iterable, Sequence, Sized
 from typing import Any, Self, cast
 
-import numpy as np
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
 from langchain_core.vectorstores import VectorStore
-from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 import streamlsf
 from streamlsf import inputs
 from streamlsf.errors import ClosedError, IndexNotFoundError, InvalidInputError, ReadOnlyError
-from streamlsf.integrations.langchain import conversion, keywords
+from streamlsf.integrations.langchain import conversion, keywords, ranking
 from streamlsf.integrations.retrying import in_transaction
 from streamlsf.results import Metadata
 
@@ -24,15 +22,19 @@ _MAX_BATCH = 2**31
 
 
 class StreamLSFVectorStore(VectorStore):
-    """A LangChain vector store on one index. Its scores are cosine similarities.
+    """A LangChain vector store on one index.
+
+    Its scores are higher for nearer documents: the cosine, the dot product, or minus the Euclidean distance.
+    A pickled copy opens the same index.
 
     Args:
         path: The index's folder. The first write creates it.
         embedding: The model that embeds texts and queries.
-        **options: Keywords of `streamlsf.open`.
+        **options: Keywords of `streamlsf.open`, such as `metric`.
 
     Raises:
-        IndexNotFoundError: `readonly=True` was given, and there is no index.
+        IndexNotFoundError: There is no index, and the store is only to read.
+        InvalidInputError: An option is refused, or contradicts what the existing index has.
     """
 
     def __init__(self, path: str | os.PathLike[str], embedding: Embeddings, **options: Any) -> None:
@@ -262,7 +264,7 @@ class StreamLSFVectorStore(VectorStore):
             **kwargs: `filter`, and keywords of `Index.search` such as `recall` and `exact`.
 
         Returns:
-            Pairs of a document and its cosine with the query, most similar first.
+            Pairs of a document and its similarity to the query, most similar first.
 
         Raises:
             InvalidInputError: An argument is refused. The message says why.
@@ -282,7 +284,7 @@ class StreamLSFVectorStore(VectorStore):
             **kwargs: Keywords of `Index.search`, such as `recall` and `exact`.
 
         Returns:
-            Pairs of a document and its cosine with the query, most similar first.
+            Pairs of a document and its similarity to the query, most similar first.
 
         Raises:
             InvalidInputError: An argument is refused. The message says why.
@@ -346,12 +348,13 @@ class StreamLSFVectorStore(VectorStore):
         with index.snapshot() as snapshot:
             hits = snapshot.search(embedding, max(k, fetch_k), **options)
             items = [item for item in snapshot.get(hits.ids) if item is not None]
-        vectors = [item.vector.tolist() for item in items]
-        chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
+        vectors = [item.vector for item in items]
+        chosen = ranking.maximal_marginal_relevance(hits.similarities, vectors, hits.metric, k, lambda_mult)
         return [conversion.from_item(items[rank].id, items[rank].metadata) for rank in chosen]
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        return lambda cosine: min(max((1 + cosine) / 2, 0.0), 1.0)
+        # LangChain asks for this before it searches, when the index may not exist yet.
+        return lambda similarity: ranking.relevance(similarity, self._metric())
 
     def close(self) -> None:
         """Closes the index. Later calls raise `ClosedError`."""
@@ -366,6 +369,10 @@ class StreamLSFVectorStore(VectorStore):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _metric(self) -> str:
+        index = self._existing()
+        return str(self._options.get("metric", "cosine")) if index is None else index.metric
+
     def _embed_query(self, query: str) -> list[float]:
         if not isinstance(query, str):
             raise InvalidInputError(f"the query must be a str, not {type(query).__name__}")
@@ -377,7 +384,7 @@ class StreamLSFVectorStore(VectorStore):
         try:
             return self._open(dim=None)
         except IndexNotFoundError:
-            if self._options.get("readonly"):
+            if self._options.get("readonly") or self._options.get("immutable"):
                 raise
             return None
 

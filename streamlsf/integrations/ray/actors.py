@@ -47,11 +47,11 @@ class Shard:
                 self._opened = folders.open_index(self._path, self._identity, self._options)
             return self._opened
 
-    def check(self, options: dict[str, Any]) -> int:
-        """Refuse options of `open` that contradict the shard, and return its dimension."""
-        dim = self._index().dim
+    def check(self, options: dict[str, Any]) -> tuple[int, str, str]:
+        """Refuse options of `open` that contradict the shard, and return its dimension, metric and dtype."""
+        index = self._index()
         folders.open_index(self._path, self._identity, options).close()
-        return dim
+        return index.dim, index.metric, index.dtype
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         """Run a call of `Index` that is harmless to repeat."""
@@ -120,12 +120,14 @@ def run_on(node: str, function: Callable[..., Any], *args: Any) -> Any:
     return ray.remote(function).options(**_pinned(node)).remote(*args)
 
 
-def stream(node: str, path: str, identity: Identity, name: str, where: Metadata | None) -> Iterator[Any]:
+def stream(
+    node: str, path: str, identity: Identity, options: dict[str, Any], name: str, where: Metadata | None
+) -> Iterator[Any]:
     """The values of a shard's `ids()` or `items()`, from one snapshot, fetched as they are consumed."""
     # A retry would resume by position in another snapshot, and skip or repeat items.
     task: Any = ray.remote(_chunks)
     chunks = task.options(**_pinned(node), max_retries=0, _generator_backpressure_num_objects=4).remote(
-        path, identity, name, where
+        path, identity, options, name, where
     )
     try:
         for chunk in chunks:
@@ -135,8 +137,10 @@ def stream(node: str, path: str, identity: Identity, name: str, where: Metadata 
             ray.cancel(chunks)
 
 
-def _chunks(path: str, identity: Identity, name: str, where: Metadata | None) -> Iterator[list[Any]]:
-    with folders.open_index(path, identity, {"readonly": True}) as index:
+def _chunks(
+    path: str, identity: Identity, options: dict[str, Any], name: str, where: Metadata | None
+) -> Iterator[list[Any]]:
+    with folders.open_index(path, identity, {**options, "readonly": True}) as index:
         values = getattr(index, name)(where)
         while chunk := list(itertools.islice(values, _STREAM_CHUNK)):
             yield chunk

@@ -15,6 +15,7 @@ from streamlsf.errors import ClosedError, CorruptIndexError, Error, IndexNotFoun
 from streamlsf.integrations.ray import actors, placement
 from streamlsf.integrations.ray.actors import ShardUnavailableError
 from streamlsf.integrations.ray.write_order import TOLERANCE_NS, Clock, Overtaken, Request
+from streamlsf.results import Metadata
 
 Arguments = Mapping[int, tuple[Any, ...]]  # by shard
 
@@ -94,6 +95,12 @@ class Connection:
     def scan(self, name: str, *args: Any, **keywords: Any) -> list[Any]:
         """Like `read`, for a call that goes through the whole shard."""
         return self.send("scan", self.everywhere(name, *args), keywords)
+
+    def stream(self, name: str, where: Metadata | None) -> Iterator[Any]:
+        """The values of each shard's `ids` or `items`, one shard after another."""
+        self.read("count")  # fails now, and not half-way, if a shard is away
+        for node, identity in self.homes:
+            yield from actors.stream(node, self.path, identity, self._options, name, where)
 
     def write(
         self, name: str, arguments: Arguments, *, ingest: bytes | None = None, **keywords: Any

@@ -51,7 +51,8 @@ def open_index(path: str, identity: Identity, options: dict[str, Any]) -> stream
     if _inspect(folder.parent).identity != identity:
         raise CorruptIndexError(f"{folder.parent} now holds a shard of another collection")
     try:
-        with streamlsf.open(folder, readonly=True):  # a dim among the options would create what is missing
+        # First for reading, since a dim among the options would create what is missing.
+        with streamlsf.open(folder, **{**options, "readonly": True}):
             return streamlsf.open(folder, **options)
     except IndexNotFoundError as error:
         raise CorruptIndexError(f"{folder} has lost its index; restore the shard from a backup") from error

@@ -32,4 +32,5 @@ def merge(parts: list[Hits], limit: int | None) -> Hits:
         similarities[best],
         None if parts[0].metadata is None else [metadata[rank] for rank in best],
         SearchStats(*map(sum, zip(*(part.stats for part in parts), strict=True))),
+        parts[0].metric,
     )
