@@ -4,12 +4,14 @@ import contextlib
 import datetime
 import os
 import pickle
+import re
 import shutil
 import signal
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -408,6 +410,17 @@ def test_a_dataset_is_ingested_by_its_workers(empty, tmp_path):
         empty.ingest(ray.data.from_items(rows[1:]), id_column="key", vector_column="values")
     with pytest.raises(streamlsf.InvalidInputError, match="no column 'id'"):
         empty.ingest(ray.data.from_items(rows))
+
+
+def test_the_manuals_examples_run(cluster, tmp_path, monkeypatch):
+    pytest.importorskip("ray.data")
+    pytest.importorskip("langchain_core")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ray, "init", lambda: None)  # the cluster on loopback stands in for a new one
+    page = (Path(__file__).parents[2] / "docs" / "integrations.md").read_text()
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(example, {})
+    assert sorted(os.listdir()) == ["notes.lsf", "sharded.lsf"]
 
 
 def test_opening_refuses_what_contradicts_the_disks(cluster, pair):
