@@ -2,8 +2,8 @@
 #ifndef STREAMLSF_BINDING_H
 #define STREAMLSF_BINDING_H
 
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+#include "bindings/stable_abi.h"
+
 #include <stdlib.h>
 
 #include "search/search.h"
