@@ -3,28 +3,15 @@
 
 #include <math.h>
 
+#include "simd/paths.h"
+
 const Ops *ops = &portable_ops;
 PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type, *segment_type,
     *selection_type, *block_group_type;
 
-/* Best first. */
-static size_t supported_ops(const Ops *found[3]) {
-    size_t count = 0;
-#if defined(__x86_64__)
-    bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("pclmul");
-    if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vnni"))
-        found[count++] = &avx512_ops;
-    if (has_avx2) found[count++] = &avx2_ops;
-#endif
-    found[count++] = &portable_ops;
-    return count;
-}
-
 static PyObject *paths(PyObject *module, PyObject *unused) {
-    const Ops *found[3];
-    size_t count = supported_ops(found);
+    const Ops *found[MAX_PATHS];
+    size_t count = supported_paths(found);
     PyObject *names = PyList_New(0);
     for (size_t i = 0; names && i < count; i++)
         if (!append_new(names, PyUnicode_FromString(found[i]->name))) Py_CLEAR(names);
@@ -33,9 +20,9 @@ static PyObject *paths(PyObject *module, PyObject *unused) {
 
 static PyObject *use_path(PyObject *module, PyObject *args) {
     const char *name;
-    const Ops *found[3];
+    const Ops *found[MAX_PATHS];
     if (!PyArg_ParseTuple(args, "s", &name)) return NULL;
-    for (size_t i = supported_ops(found); i--;)
+    for (size_t i = supported_paths(found); i--;)
         if (!strcmp(found[i]->name, name)) {
             ops = found[i];
             Py_RETURN_NONE;

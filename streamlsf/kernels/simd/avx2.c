@@ -1,12 +1,13 @@
 /* The hot loops for AVX2. */
-#include "kernels.h"
+#include "simd/paths.h"
 
 #if defined(__x86_64__)
 #include <immintrin.h>
 #include <math.h>
 
 #if defined(__clang__)
-#pragma clang attribute push(__attribute__((target("avx2,f16c,sse4.2,pclmul"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,f16c,popcnt," X86_CRC_FEATURES))), \
+                             apply_to = function)
 #else
 #pragma GCC target("avx2,f16c,sse4.2,pclmul")
 #endif
@@ -14,6 +15,7 @@
 #define REGISTER_BYTES 32
 #include "simd/loops.h"
 #include "simd/sign_loops.h"
+#include "simd/generic_loops.h"
 #include "simd/x86.h"
 
 /* One tile against `count` points. Eight pairs of products fit a 16-bit sum: 16·15·127 < 2^15. */

@@ -1,13 +1,13 @@
 /* The hot loops for AVX-512 with VNNI. */
-#include "kernels.h"
+#include "simd/paths.h"
 
 #if defined(__x86_64__)
 #include <immintrin.h>
 #include <math.h>
 
 #if defined(__clang__)
-#pragma clang attribute push(                                                                    \
-    __attribute__((target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2,pclmul"))), \
+#pragma clang attribute push(                                                                               \
+    __attribute__((target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,popcnt," X86_CRC_FEATURES))), \
     apply_to = function)
 #else
 #pragma GCC target("avx512f,avx512bw,avx512vl,avx512dq,avx512vnni,f16c,sse4.2,pclmul")
@@ -16,6 +16,7 @@
 #define REGISTER_BYTES 64
 #include "simd/loops.h"
 #include "simd/sign_loops.h"
+#include "simd/generic_loops.h"
 #include "simd/x86.h"
 
 INLINE __m512i low_nibbles(__m512i bytes) { return _mm512_and_si512(bytes, _mm512_set1_epi8(15)); }

@@ -8,24 +8,33 @@ INLINE float add_lanes(float lanes[LANES]) {
     return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
 }
 
-typedef float HalfLanes __attribute__((vector_size(2 * LANES)));
+/* A half of the lanes, or a quarter where registers are narrow. */
+enum { PART_LANES = REGISTER_BYTES < 32 ? 4 : 8, PARTS = LANES / PART_LANES };
+typedef float Part __attribute__((vector_size(PART_LANES * sizeof(float))));
 
 static float dot(const float *a, const float *b, size_t width) {
-    HalfLanes sums[2] = {0}, x, y;
+    Part sums[PARTS], x, y;
+    for (size_t part = 0; part < PARTS; part++) sums[part] = (Part){0};
     for (size_t i = 0; i < width; i += LANES)
-        for (size_t half = 0; half < 2; half++) {
-            memcpy(&x, a + i + half * LANES / 2, sizeof x);
-            memcpy(&y, b + i + half * LANES / 2, sizeof y);
-            sums[half] += x * y;
+        for (size_t part = 0; part < PARTS; part++) {
+            memcpy(&x, a + i + part * PART_LANES, sizeof x);
+            memcpy(&y, b + i + part * PART_LANES, sizeof y);
+            sums[part] += x * y;
         }
-    HalfLanes lanes = sums[0] + sums[1];
+    /* In the order of `add_lanes`. */
+#if REGISTER_BYTES < 32
+    Part lanes = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+    return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+#else
+    Part lanes = sums[0] + sums[1];
     return ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]));
+#endif
 }
 
 /* In explicit vectors, as GCC leaves the plain loop scalar here. `out` may be `a`. */
 INLINE void subtract(const float *a, float factor, const float *b, float *out, size_t width) {
-    HalfLanes x, y;
-    for (size_t i = 0; i < width; i += LANES / 2) {
+    Part x, y;
+    for (size_t i = 0; i < width; i += PART_LANES) {
         memcpy(&x, a + i, sizeof x);
         memcpy(&y, b + i, sizeof y);
         x -= factor * y;
@@ -33,9 +42,14 @@ INLINE void subtract(const float *a, float factor, const float *b, float *out, s
     }
 }
 
+/* Also turns NaN into `low`. Each form is the one that GCC vectorises for that processor. */
 INLINE float clamp(float value, float low, float high) {
-    value = value > low ? value : low; /* also turns NaN into `low` */
+#if defined(__aarch64__)
+    return fminf(fmaxf(value, low), high);
+#else
+    value = value > low ? value : low;
     return value < high ? value : high;
+#endif
 }
 
 /* Rounding to halves changes a vector's length a little. */
@@ -105,10 +119,16 @@ INLINE void round_to_bytes(PreparedVector *point, size_t width) {
     point->byte_sum = sum;
 }
 
-/* Stored halves are finite, so moving the bits and rescaling the exponent is exact. */
 INLINE float load_f16(const uint8_t *p) {
+#if defined(__aarch64__)
+    __fp16 half;
+    memcpy(&half, p, sizeof half);
+    return half;
+#else
+    /* Stored halves are finite, so moving the bits and rescaling the exponent is exact. */
     uint32_t half = load_u16(p), bits = (half & 0x8000) << 16 | (half & 0x7FFF) << 13;
     return load_f32((const uint8_t *)&bits) * 0x1p112f;
+#endif
 }
 
 #include "simd/metric_loops.h"
@@ -277,11 +297,12 @@ static void build_tables(const PreparedVector *query, size_t width, uint8_t *tab
         {0, 0, 0, 0, -1, -1, -1, -1, 0, 0, 0, 0, -1, -1, -1, -1},
         {0, 0, 0, 0, 0, 0, 0, 0, -1, -1, -1, -1, -1, -1, -1, -1},
     };
+    const float *restrict centred = query->centred;
     int8_t *restrict rounded = (int8_t *)scratch;
     float step = query->norm / sqrtf((float)width) / 5, inverse = ratio(1, step);
     int32_t magnitude = 0;
     for (size_t i = 0; i < width; i++) {
-        int32_t value = (int32_t)clamp(query->centred[i] * inverse + 16.5f, 1, 31) - 16;
+        int32_t value = (int32_t)clamp(centred[i] * inverse + 16.5f, 1, 31) - 16;
         rounded[i] = (int8_t)value;
         magnitude += value < 0 ? -value : value;
     }
@@ -312,32 +333,6 @@ INLINE size_t list_survivors(const Page *page, size_t first, uint32_t passed, ui
     size_t count = 0;
     for (; passed; passed &= passed - 1) survivors[count++] = (uint16_t)(first + __builtin_ctz(passed));
     return count;
-}
-
-typedef float Register __attribute__((vector_size(REGISTER_BYTES)));
-
-/* Row r's product with query q goes to products[r·PANEL_QUERIES + q]. */
-static void panel_products(const uint8_t *const *rows, const float *panel, size_t dim, float *products) {
-    enum { FLOATS = REGISTER_BYTES / 4 };
-    for (size_t first = 0; first < PANEL_QUERIES; first += 2 * FLOATS) {
-        Register sums[PANEL_ROWS][2] = {0}, low, high;
-        for (size_t i = 0; i < dim; i++) {
-            memcpy(&low, panel + i * PANEL_QUERIES + first, sizeof low);
-            memcpy(&high, panel + i * PANEL_QUERIES + first + FLOATS, sizeof high);
-#pragma GCC unroll 4
-            for (size_t row = 0; row < PANEL_ROWS; row++) {
-                float value = load_f32(rows[row] + 4 * i);
-                sums[row][0] += low * value;
-                sums[row][1] += high * value;
-            }
-        }
-#pragma GCC unroll 4
-        for (size_t row = 0; row < PANEL_ROWS; row++) {
-            low = sums[row][0], high = sums[row][1];
-            memcpy(products + row * PANEL_QUERIES + first, &low, sizeof low);
-            memcpy(products + row * PANEL_QUERIES + first + FLOATS, &high, sizeof high);
-        }
-    }
 }
 
 /* `vector` has room for the padded width. */

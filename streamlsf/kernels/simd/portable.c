@@ -6,6 +6,7 @@
 #define REGISTER_BYTES 16
 #include "simd/loops.h"
 #include "simd/sign_loops.h"
+#include "simd/generic_loops.h"
 
 INLINE void dot_tiles(const uint8_t *const *tiles, const PreparedVector *points, size_t count, size_t width,
                       int32_t dots[][PADDING]) {

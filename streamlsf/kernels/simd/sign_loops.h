@@ -1,11 +1,5 @@
 /* The loops of metadata/sign_codes.h, which each instruction set's file includes after loops.h. */
 
-static size_t count_bits(const uint64_t *words, size_t count) {
-    size_t total = 0;
-    for (size_t i = 0; i < count; i++) total += (size_t)__builtin_popcountll(words[i]);
-    return total;
-}
-
 static void encode_signs(const PreparedVector *point, size_t width, uint8_t *code) {
     float magnitudes[LANES] = {0}, energy = point->norm * point->norm;
     for (size_t first = 0; first < width; first += PADDING) {
@@ -42,17 +36,20 @@ static void prepare_signs(const float *rotated, const uint8_t *mean, size_t widt
     query->offset = (7.5f * (float)width - (float)sum) * query->step;
 }
 
+/* How many of a code's bits are set, and the sum of the query's levels at those. */
+typedef struct {
+    int ones, weighted;
+} BitCounts;
+
+/* From generic_loops.h or arm.h. */
+INLINE BitCounts count_signs(const uint8_t *signs, const uint64_t *planes, size_t width);
+
 static void bound_signs(const uint8_t *const *codes, size_t count, const SignQuery *query, size_t width,
                         float *bounds) {
     for (size_t i = 0; i < count; i++) {
-        int ones = 0, weighted = 0;
-        for (size_t word = 0; word < width / 64; word++) {
-            uint64_t bits = load_u64(codes[i] + SIGN_BITS + 8 * word);
-            ones += __builtin_popcountll(bits);
-            for (size_t bit = 0; bit < QUERY_BITS; bit++)
-                weighted += __builtin_popcountll(bits & query->planes[word * QUERY_BITS + bit]) << bit;
-        }
-        float along_signs = query->gain * (float)weighted + query->gain_of_ones * (float)ones + query->offset;
+        BitCounts counts = count_signs(codes[i] + SIGN_BITS, query->planes, width);
+        float along_signs =
+            query->gain * (float)counts.weighted + query->gain_of_ones * (float)counts.ones + query->offset;
         bounds[i] =
             query->base - load_f32(codes[i] + SIGN_ENERGY) / 2 + load_f32(codes[i] + SIGN_MUL) * along_signs;
     }
