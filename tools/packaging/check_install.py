@@ -9,17 +9,14 @@ compiled in the checkout can hide a gap in the packaging. Needs git, a C compile
 from __future__ import annotations
 
 import argparse
-import os
-import shlex
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 from tools.common import table
+from tools.packaging.commands import ROOT, new_environment, run
 
-ROOT = Path(__file__).resolve().parents[2]
 KINDS = ("wheel", "sdist", "git")
 INSTALLED_WHOLE = """
 import pathlib, sys, streamlsf
@@ -27,20 +24,6 @@ package = pathlib.Path(streamlsf.__file__).parent
 assert package.is_relative_to(sys.prefix), f"streamlsf was imported from {package}"
 assert (package / "py.typed").exists(), "py.typed was not installed"
 """
-
-
-def run(folder: Path, *command: str | Path) -> str:
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(f"{done.stdout}{done.stderr}\nfailed: {shlex.join(map(str, command))}")
-    return done.stdout
-
-
-def new_environment(folder: Path) -> Path:
-    """Returns its folder of programs."""
-    run(folder.parent, sys.executable, "-m", "venv", folder)
-    return folder / "bin"
 
 
 def build(scratch: Path, clone: Path) -> dict[str, str]:
@@ -52,15 +35,20 @@ def build(scratch: Path, clone: Path) -> dict[str, str]:
     return {"wheel": str(wheel), "sdist": str(sdist)}
 
 
+def check_demo(scratch: Path, programs: Path, lines: int, **variables: str) -> str:
+    """Returns the version and the kernel path that the environment's streamlsf reports."""
+    run(scratch, programs / "python", "-c", INSTALLED_WHOLE, **variables)
+    run(scratch, programs / "pip", "check", **variables)
+    print(run(scratch, programs / "streamlsf", "demo", "--lines", str(lines), **variables), file=sys.stderr)
+    return run(scratch, programs / "streamlsf", "--version", **variables).strip()
+
+
 def check(scratch: Path, kind: str, requirement: str, lines: int) -> list[str]:
     programs = new_environment(scratch / kind)
     began = time.monotonic()
     run(scratch, programs / "pip", "install", requirement)
     seconds = time.monotonic() - began
-    run(scratch, programs / "python", "-c", INSTALLED_WHOLE)
-    run(scratch, programs / "pip", "check")
-    print(run(scratch, programs / "streamlsf", "demo", "--lines", str(lines)), file=sys.stderr)
-    version = run(scratch, programs / "streamlsf", "--version").strip()
+    version = check_demo(scratch, programs, lines)
     return [kind, requirement.rpartition("/")[2], f"{seconds:.0f} s", version]
 
 
