@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 SETS = ("glove100", "text256", "minilm384", "headings384", "fashion784", "planted128")
+# The same vectors by another metric.
+METRIC_SETS = ("fashion784-euclidean", "glove100-euclidean", "glove100-dot")
 BATCH = 1000
 
 
@@ -29,6 +31,11 @@ class Dataset:
     base: np.ndarray
     queries: np.ndarray
     truth: np.ndarray
+    metric: str = "cosine"
+
+    def prepared(self, vectors: np.ndarray) -> np.ndarray:
+        """As the peers get them: of unit length under cosine, and else as they are."""
+        return unit(vectors) if self.metric == "cosine" else np.array(vectors, np.float32)
 
     @property
     def dim(self) -> int:
@@ -41,17 +48,21 @@ class Dataset:
 
 
 def load(folder: Path | str, name: str, rows: int | None = None, queries: int | None = None) -> Dataset:
-    """One set of `tools.make_datasets`. With `rows`, evenly spaced ones, which keeps the set's drift."""
-    path = Path(folder) / name
+    """One set of `tools.make_datasets`. With `rows`, evenly spaced ones, which keeps the set's drift.
+
+    A name may end in `-dot` or `-euclidean`.
+    """
+    source, _, metric = name.partition("-")
+    path, metric = Path(folder) / source, metric or "cosine"
     if not (path / "truth.npy").exists():
-        raise SystemExit(f"{path} holds no data set: run python -m tools.make_datasets {folder} {name}")
+        raise SystemExit(f"{path} holds no data set: run python -m tools.make_datasets {folder} {source}")
     base = np.load(path / "base.npy", mmap_mode="r")
     asked = np.load(path / "queries.npy")[:queries]
     truth = np.load(path / "truth.npy")[:queries]
-    if rows is not None and rows < len(base):
-        base = spaced(base, rows)
-        truth = nearest(base, asked, truth.shape[1])
-    return Dataset(name, base, asked, truth)
+    if (rows is not None and rows < len(base)) or metric != "cosine":
+        base = spaced(base, rows or len(base))
+        truth = nearest(base, asked, truth.shape[1], metric=metric)
+    return Dataset(name, base, asked, truth, metric)
 
 
 def spaced(base: np.ndarray, rows: int) -> np.ndarray:
@@ -64,15 +75,18 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 
 class Nearest:
-    """The exact k nearest by cosine to each query, among the vectors shown to it so far."""
+    """The exact k nearest to each query, among the vectors shown to it so far."""
 
-    def __init__(self, queries: np.ndarray, k: int) -> None:
-        self._queries, self._k = unit(queries), k
+    def __init__(self, queries: np.ndarray, k: int, metric: str = "cosine") -> None:
+        self._queries, self._k, self._metric = unit(queries) if metric == "cosine" else queries, k, metric
         self.ids = np.empty((len(queries), 0), np.int64)
         self.similarities = np.empty((len(queries), 0), np.float32)
 
     def add(self, ids: np.ndarray, vectors: np.ndarray) -> None:
-        scores = self._queries @ unit(vectors).T
+        vectors = unit(vectors) if self._metric == "cosine" else np.asarray(vectors, np.float64)
+        scores = self._queries @ vectors.T
+        if self._metric == "euclidean":
+            scores -= (vectors**2).sum(axis=1) / 2
         ids = np.broadcast_to(ids, scores.shape)
         if scores.shape[1] > self._k:
             top = np.argpartition(scores, -self._k, axis=1)[:, -self._k :]
@@ -82,10 +96,12 @@ class Nearest:
         self.ids, self.similarities = np.take_along_axis(ids, best, 1), np.take_along_axis(scores, best, 1)
 
 
-def nearest(base: np.ndarray, queries: np.ndarray, k: int, rows: np.ndarray | None = None) -> np.ndarray:
+def nearest(
+    base: np.ndarray, queries: np.ndarray, k: int, rows: np.ndarray | None = None, metric: str = "cosine"
+) -> np.ndarray:
     """Row numbers of each query's k nearest in `base` (or among its `rows`), in bounded memory."""
     rows = np.arange(len(base)) if rows is None else rows
-    best = Nearest(queries, k)
+    best = Nearest(queries, k, metric)
     for start in range(0, len(rows), 20_000):
         chunk = rows[start : start + 20_000]
         best.add(chunk, base[chunk])

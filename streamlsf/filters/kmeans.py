@@ -12,6 +12,7 @@ from streamlsf.arrays import Floats, Offsets, row_lengths
 SAMPLES_PER_FILTER = 24
 BATCH_PER_FILTER = 4
 _MEMORY = 4  # samples per filter after which an assignment has faded to 1/e: early ones are poor
+_SPLIT = np.float32(0.3)  # of the way from a centre to one of its items
 _STARVED = 0.2  # of the mean weight
 
 
@@ -58,6 +59,16 @@ class Centres:
 
     def starved(self) -> np.ndarray:
         return np.flatnonzero(self.weights < _STARVED * self.weights.mean())
+
+    def restart(self, starved: np.ndarray, seeds: Floats, nearest: np.ndarray) -> None:
+        """From random items, which mostly lie in crowded clusters. `nearest` are their present centres.
+
+        Off the sphere, an item is farther from all others than their mean is, and so would attract none.
+        The new centre then splits that cluster instead.
+        """
+        if not self.spherical:
+            seeds = self.positions[nearest] + _SPLIT * (seeds - self.positions[nearest])
+        self.positions[starved], self.weights[starved] = seeds, 1
 
 
 def add_rows(sums: Floats, targets: np.ndarray, rows: Floats) -> None:

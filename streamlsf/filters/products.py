@@ -12,7 +12,7 @@ from streamlsf.filters.matrix import FilterMatrix, tile_centres
 from streamlsf.kernels import native
 
 # A bucket's best item exceeds its centre by about so many deviations of the residuals along a query.
-_OPTIMISM = 2.5
+_OPTIMISM = 2.0
 _OUTLIERS = 256  # the longest items, which every query scans
 _HEADROOM = 1.05  # or all new items would be outliers where lengths hardly vary
 

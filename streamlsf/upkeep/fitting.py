@@ -59,10 +59,10 @@ def piece(folder: Path, now: Context) -> Piece:
         batch = sampling.choose(row_ids, kmeans.BATCH_PER_FILTER * plan.m, rng)
         assigned = yield from _learn(now, flat, centres, batch)
         fitted, wanted = now.generation.samples_fitted + len(batch), kmeans.SAMPLES_PER_FILTER * plan.m
-        if fitted <= wanted * 3 // 4:  # to random items, which mostly lie in crowded clusters
+        if fitted <= wanted * 3 // 4:
             starved = centres.starved()[: len(row_ids)]
-            centres.positions[starved] = sampling.draw(now.txn, now.state, row_ids, len(starved), rng)
-            centres.weights[starved] = 1
+            seeds = sampling.draw(now.txn, now.state, row_ids, len(starved), rng)
+            centres.restart(starved, seeds, assigned.matrix.best(seeds, 1, now.threads)[0].ravel())
         yield
         if fitted < wanted:
             put_blob(now.txn, prefix, centres.weights.tobytes() + centres.positions.tobytes())
@@ -100,8 +100,9 @@ def _starting_centres(
 
 
 class _Assigned(NamedTuple):
-    """For each item of a batch."""
+    """The filters that a batch met, and for each of its items:"""
 
+    matrix: FilterMatrix
     nearest: Offsets
     distances: Floats  # from that centre
     lengths: Floats  # from the mean, under dot
@@ -121,7 +122,7 @@ def _learn(
         lengths = row_lengths(sample - flat.mean[: flat.dim]) if flat.metric == "dot" else scores[:0]
         parts.append((nearest, matrix.distances(scores), lengths))
     centres.end_batch()
-    return _Assigned(*map(np.concatenate, zip(*parts, strict=True)))
+    return _Assigned(matrix, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _with_query_threshold(plan: Plan, matrix: FilterMatrix, sample: Floats) -> Plan:

@@ -41,7 +41,9 @@ def open_ours(folder: Path, recall: float) -> Iterator[Search]:
 
 @contextmanager
 def open_lancedb(folder: Path, dim: int, setting: Setting) -> Iterator[Search]:
-    yield _LANCEDB.searcher(_LANCEDB.load(folder, dim), setting, _K)  # a new connection has empty caches
+    yield _LANCEDB.searcher(
+        _LANCEDB.load(folder, dim, "cosine"), setting, _K
+    )  # a new connection has empty caches
 
 
 def evict(folder: Path) -> None:

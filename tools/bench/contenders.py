@@ -30,7 +30,7 @@ class Contender(Protocol):
 class PeerContender:
     def __init__(self, peer: Peer, root: Path, data: common.Dataset, k: int, retune: bool) -> None:
         self.name = peer.title
-        self._peer, self._k, self._queries = peer, k, common.unit(data.queries)
+        self._peer, self._k, self._queries = peer, k, data.prepared(data.queries)
         self._trials = tuning.shortlist(peer, root, data, k, retune)
         builds = {describe(trial.build): trial.build for trial in self._trials}
         self._indexes = {name: peer.open(root, data, build) for name, build in builds.items()}
@@ -49,8 +49,9 @@ class Scan:
     name = "NumPy scan"
 
     def __init__(self, data: common.Dataset, k: int) -> None:
-        self._vectors, self._k = common.unit(data.base), k
-        self._queries, self._truth = common.unit(data.queries[:20]), data.truth[:20]
+        self._vectors, self._k = data.prepared(data.base), k
+        self._queries, self._truth = data.prepared(data.queries[:20]), data.truth[:20]
+        self._halved_energies = (self._vectors**2).sum(axis=1) / 2 if data.metric == "euclidean" else None
 
     def turn(self) -> list[Point]:
         found, seconds = common.time_each(self._search, self._queries)
@@ -58,6 +59,8 @@ class Scan:
 
     def _search(self, query: np.ndarray) -> np.ndarray:
         scores = self._vectors @ query
+        if self._halved_energies is not None:
+            scores -= self._halved_energies
         top = np.argpartition(scores, -self._k)[-self._k :]
         return top[np.argsort(-scores[top])]
 

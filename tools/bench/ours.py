@@ -53,7 +53,9 @@ def cached(
     path = cache.folder_of(root, data) / name
 
     def build(folder: Path) -> dict[str, Any]:
-        with streamlsf.open(folder, data.dim, filters=filters, dtype=dtype, threads=1) as index:
+        with streamlsf.open(
+            folder, data.dim, metric=data.metric, filters=filters, dtype=dtype, threads=1
+        ) as index:
             return {"commit_seconds": common.ingest(index, data.base).tolist()}
 
     return Built(path, np.array(cache.built(path, build, rebuild)["commit_seconds"]))

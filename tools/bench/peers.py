@@ -18,12 +18,17 @@ from tools.bench.processes import Worker
 from tools.bench.rivals import PEERS
 
 # How many times faster than the fastest peer streamlsf aims to be.
-_AGAINST_FASTEST = {"glove100": 1.25, "text256": 1.25, "planted128": 5}
+_AGAINST_FASTEST = {"glove100": 1.25, "text256": 1.25, "planted128": 5} | dict.fromkeys(
+    common.METRIC_SETS, 0.8
+)
+_AGAINST_HNSWLIB = dict(zip(common.METRIC_SETS, (1, 2, 2), strict=True))
 _OPTIMIZED = "after optimize()"
 _GAUSSIAN_AGAINST_SCAN = {"glove100": 7}
 
 
 def peers_for(name: str) -> list[str]:
+    if name in common.METRIC_SETS:
+        return ["hnswlib", "symphonyqg", "scann", "lorann"]
     if name == "planted128":
         return ["hnswlib", "faiss"]
     return [key for key in PEERS if key != "hannoy" or name == "fashion784"]  # hannoy is slow to build
@@ -90,6 +95,10 @@ def targets_of(
             if other and goal and math.isfinite(times[other]):
                 what = f"{name} at {level}: {entry} against {other}"
                 rows.append([what, *command.at_least(times[other] / times[entry], goal)])
+            for peer in peers if level == TARGET and name in _AGAINST_HNSWLIB else ():
+                if peer.startswith("hnswlib"):
+                    what = f"{name} at {level}: {entry} against {peer}"
+                    rows.append([what, *command.at_least(times[peer] / times[entry], _AGAINST_HNSWLIB[name])])
     return rows
 
 
@@ -125,7 +134,7 @@ def compete(data: common.Dataset, options: argparse.Namespace) -> plots.Outcome:
 
 
 def main() -> None:
-    flags = command.parser(__doc__, sets=common.SETS)
+    flags = command.parser(__doc__, sets=common.SETS + common.METRIC_SETS)
     flags.add_argument("--peers", nargs="*", choices=list(PEERS), default=list(PEERS))
     flags.add_argument(
         "--kernels", nargs="*", default=["avx2"], help="kernels to force, beside the default one"

@@ -18,7 +18,7 @@ def delivered(index: streamlsf.Index, data: common.Dataset, k: int, target: floa
 
 def report(data: common.Dataset, options: argparse.Namespace) -> list[list[str]]:
     rows, targets = [], []
-    for filters in options.filters:
+    for filters in options.filters if data.metric == "cosine" else ["fitted"]:
         path = ours.cached(options.cache, data, filters, rebuild=options.rebuild).path
         shortfalls = []
         with streamlsf.open(path, readonly=True) as index:
@@ -34,7 +34,7 @@ def report(data: common.Dataset, options: argparse.Namespace) -> list[list[str]]
 
 
 def main() -> None:
-    flags = command.parser(__doc__, sets=common.SETS)
+    flags = command.parser(__doc__, sets=common.SETS + common.METRIC_SETS)
     kinds = ["fitted", "gaussian"]
     flags.add_argument("--filters", nargs="+", choices=kinds, default=kinds)
     flags.add_argument("--targets", nargs="+", type=float, default=[0.8, 0.9, 0.95, 0.99])

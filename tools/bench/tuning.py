@@ -36,7 +36,7 @@ class Trial:
 class _Tuner:
     def __init__(self, peer: Peer, root: Path, data: common.Dataset, k: int) -> None:
         self._peer, self._data, self._k = peer, data, k
-        self._queries = common.unit(data.queries)
+        self._queries = data.prepared(data.queries)
         self._indexes = [(build, peer.open(root, data, build)) for build in peer.builds(data)]
         self._tried: list[Trial] = []
         self._confirmed: dict[str, Trial] = {}

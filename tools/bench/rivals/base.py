@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tools.bench import cache
-from tools.common import Dataset, unit
+from tools.common import Dataset
 
 Setting: TypeAlias = dict[str, Any]
 Search: TypeAlias = Callable[[np.ndarray], Iterable[int]]
@@ -29,7 +29,7 @@ def describe(setting: Setting) -> str:
 
 
 class Peer(ABC):
-    """A peer gets unit vectors and unit queries: normalising them is not on its clock."""
+    """Under cosine, a peer gets unit vectors and unit queries: normalising them is not on its clock."""
 
     key: str
     name: str
@@ -41,10 +41,10 @@ class Peer(ABC):
         """The ways to build it that are worth trying on this set."""
 
     @abstractmethod
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None: ...
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None: ...
 
     @abstractmethod
-    def load(self, folder: Path, dim: int) -> Any: ...
+    def load(self, folder: Path, dim: int, metric: str) -> Any: ...
 
     @abstractmethod
     def ladders(self, build: Setting, k: int) -> list[list[Setting]]:
@@ -65,13 +65,13 @@ class Peer(ABC):
         """Build into the cache if need be, on one thread; return the processor time that it took."""
 
         def timed_build(folder: Path) -> dict[str, Any]:
-            vectors = unit(data.base)
+            vectors = data.prepared(data.base)
             start = time.process_time()
-            self.build(vectors, build, folder)
+            self.build(vectors, build, folder, data.metric)
             return {"cpu_seconds": time.process_time() - start}
 
         return cache.built(self.folder(root, data, build), timed_build, rebuild)
 
     def open(self, root: Path, data: Dataset, build: Setting) -> Any:
         self.ensure(root, data, build)
-        return self.load(self.folder(root, data, build), data.dim)
+        return self.load(self.folder(root, data, build), data.dim, data.metric)

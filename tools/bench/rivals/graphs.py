@@ -22,18 +22,18 @@ class Hnswlib(Peer):
             return [QUICK_HNSW]
         return [QUICK_HNSW, {"M": 32, "ef_construction": 200}]
 
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
         import hnswlib
 
-        index = hnswlib.Index("ip", vectors.shape[1])
+        index = hnswlib.Index("l2" if metric == "euclidean" else "ip", vectors.shape[1])
         index.init_index(len(vectors), **build)
         index.add_items(vectors, num_threads=1)
         index.save_index(str(folder / "index"))
 
-    def load(self, folder: Path, dim: int) -> Any:
+    def load(self, folder: Path, dim: int, metric: str) -> Any:
         import hnswlib
 
-        index = hnswlib.Index("ip", dim)
+        index = hnswlib.Index("l2" if metric == "euclidean" else "ip", dim)
         index.load_index(str(folder / "index"))
         index.set_num_threads(1)
         return index
@@ -54,14 +54,14 @@ class SymphonyQG(Peer):
     def builds(self, data: Dataset) -> list[Setting]:
         return [{"max_degree": degree, "ef_construction": 200} for degree in (32, 64)]
 
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
         from rabitqlib import SymqgIndex
 
-        index = SymqgIndex(vectors.shape[1], seed=0, **build)
+        index = SymqgIndex(vectors.shape[1], seed=0, metric="ip" if metric == "dot" else "l2", **build)
         index.add(vectors, num_threads=1)
         index.save(folder / "index")
 
-    def load(self, folder: Path, dim: int) -> Any:
+    def load(self, folder: Path, dim: int, metric: str) -> Any:
         from rabitqlib import SymqgIndex
 
         return SymqgIndex.load(folder / "index")
@@ -80,11 +80,11 @@ class Hannoy(Peer):
     def builds(self, data: Dataset) -> list[Setting]:
         return [{"m": 16, "ef": 200}]
 
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
         with self._database(folder).writer(vectors.shape[1], **build) as writer:
             writer.add_items(range(len(vectors)), vectors)
 
-    def load(self, folder: Path, dim: int) -> Any:
+    def load(self, folder: Path, dim: int, metric: str) -> Any:
         return self._database(folder).reader()
 
     def ladders(self, build: Setting, k: int) -> list[list[Setting]]:

@@ -39,17 +39,17 @@ class Faiss(Peer):
             builds += [{"nlist": n * root, "codes": f"PQ{data.dim}x4fsr", "metric": "ip"} for n in (1, 2)]
         return builds
 
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
         import faiss
 
-        metric = faiss.METRIC_INNER_PRODUCT if build["metric"] == "ip" else faiss.METRIC_L2
-        index = faiss.index_factory(vectors.shape[1], f"IVF{build['nlist']},{build['codes']},RFlat", metric)
+        measure = faiss.METRIC_INNER_PRODUCT if build["metric"] == "ip" else faiss.METRIC_L2
+        index = faiss.index_factory(vectors.shape[1], f"IVF{build['nlist']},{build['codes']},RFlat", measure)
         sample = np.random.default_rng(0).permutation(len(vectors))[: max(100_000, 64 * build["nlist"])]
         index.train(vectors[sample])
         index.add(vectors)
         faiss.write_index(index, str(folder / "index"))
 
-    def load(self, folder: Path, dim: int) -> Any:
+    def load(self, folder: Path, dim: int, metric: str) -> Any:
         import faiss
 
         return faiss.read_index(str(folder / "index"))
@@ -73,14 +73,18 @@ class Scann(Peer):
 
     def builds(self, data: Dataset) -> list[Setting]:
         root = _root(data)
-        builds = [{"leaves": n * root, "block": 2, "metric": "dot_product"} for n in (2, 6)]
-        if data.dim > _WIDE:
-            builds += [{"leaves": 2 * root, "block": n, "metric": "squared_l2"} for n in (2, 4, 8)]
+        metric = "squared_l2" if data.metric == "euclidean" else "dot_product"
+        builds = [{"leaves": n * root, "block": 2, "metric": metric} for n in (2, 6)]
+        if data.dim > _WIDE and data.metric != "dot":
+            coarse = [{"leaves": 2 * root, "block": n, "metric": "squared_l2"} for n in (2, 4, 8)]
+            builds += [build for build in coarse if build not in builds]
         else:
-            builds.append({"leaves": 2 * root, "block": 1, "metric": "dot_product"})
+            builds.append({"leaves": 2 * root, "block": 1, "metric": metric})
+        if data.metric == "dot":
+            builds.append(builds[0] | {"spherical": False})
         return builds
 
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
         import scann
 
         dot = build["metric"] == "dot_product"  # SOAR and anisotropic codes exist only for this metric
@@ -91,14 +95,14 @@ class Scann(Peer):
             1,
             training_sample_size=min(len(vectors), 250_000),
             min_partition_size=10,
-            spherical=dot,
+            spherical=build.get("spherical", dot),
             quantize_centroids=True,
             soar_lambda=1.5 if dot else None,
         )
         builder.score_ah(build["block"], anisotropic_quantization_threshold=0.2 if dot else math.nan)
         builder.reorder(100).build().serialize(str(folder), relative_path=True)
 
-    def load(self, folder: Path, dim: int) -> Any:
+    def load(self, folder: Path, dim: int, metric: str) -> Any:
         import scann
 
         return scann.scann_ops_pybind.load_searcher(str(folder))
@@ -122,14 +126,16 @@ class Lorann(Peer):
         builds = [{"n_clusters": 2 * _root(data), "global_dim": dim} for dim in reduced]
         return [*builds, builds[-1] | {"rank": 64}]
 
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
         import lorann
 
-        index = lorann.LorannIndex(vectors, **build)
+        index = lorann.LorannIndex(
+            vectors, distance=lorann.L2 if metric == "euclidean" else lorann.IP, **build
+        )
         index.build(n_threads=1)
         index.save(str(folder / "index"))
 
-    def load(self, folder: Path, dim: int) -> Any:
+    def load(self, folder: Path, dim: int, metric: str) -> Any:
         import lorann
 
         return lorann.LorannIndex.load(str(folder / "index"))
@@ -160,7 +166,7 @@ class LanceDB(Peer):
             builds.append({"index": "IvfHnswSq", "partitions": 1})
         return builds
 
-    def build(self, vectors: np.ndarray, build: Setting, folder: Path) -> None:
+    def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
         import lancedb
         import pyarrow as pa
 
@@ -171,7 +177,7 @@ class LanceDB(Peer):
         config = getattr(lancedb.index, build["index"])("l2", num_partitions=build["partitions"], **extra)
         lancedb.connect(folder).create_table("items", rows).create_index("vector", config=config)
 
-    def load(self, folder: Path, dim: int) -> Any:
+    def load(self, folder: Path, dim: int, metric: str) -> Any:
         import lancedb
 
         return lancedb.connect(folder).open_table("items")
