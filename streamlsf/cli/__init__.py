@@ -11,6 +11,8 @@ from streamlsf import __version__, kernels
 from streamlsf.cli import demo, export, ingest, manage, query, tradeoff
 from streamlsf.cli.arguments import Call, Parser, UsageError
 from streamlsf.cli.console import tell
+from streamlsf.cli.formats.batch import FormatError
+from streamlsf.cli.shell_wording import for_the_shell
 from streamlsf.errors import Error
 
 __all__ = ["main"]
@@ -29,13 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     except UsageError as error:
         return _fail(str(error), 2)
-    except KeyboardInterrupt:
-        return _fail("interrupted; what was committed is kept", 130)
+    except KeyboardInterrupt as interrupt:
+        return _fail("; ".join(["interrupted", "what was committed is kept", *interrupt.args]), 130)
     except BrokenPipeError:
         _settle_stdout()  # its reader, such as `head`, has had enough
         return 1
-    except Error as error:
+    except FormatError as error:
         return _fail(str(error), 1)
+    except Error as error:
+        return _fail(for_the_shell(str(error)), 1)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     except MemoryError:
@@ -63,7 +67,7 @@ def _fail(message: str, status: int) -> int:
 def _parse(arguments: Sequence[str]) -> Call:
     parser = Parser(
         prog="streamlsf",
-        description="An embedded, crash-safe, updatable nearest-neighbour index for cosine similarity.",
+        description="An embedded, crash-safe, updatable nearest-neighbour index.",
         epilog="`streamlsf COMMAND --help` describes a command. Results go to stdout, and\n"
         "messages to stderr. The exit status is 0, 1 for a failure, or 2 for a wrong call.",
     )

@@ -12,8 +12,9 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeAlias
 
 from streamlsf.cli.formats.batch import Options
-from streamlsf.cli.formats.reading import FORMATS
+from streamlsf.cli.formats.detection import FORMATS
 from streamlsf.cli.formats.tagged_json import from_json
+from streamlsf.cli.shell_wording import for_the_shell
 from streamlsf.conditions.parsing import parse as parse_where
 
 Call: TypeAlias = argparse.Namespace
@@ -81,7 +82,7 @@ def _float(text: str) -> float:
 recall = number_where(lambda value: 0 < value <= 1, "above 0 and at most 1")
 
 
-def where(text: str) -> dict[str, Any]:
+def _where(text: str) -> dict[str, Any]:
     try:
         condition = json.loads(text)
     except (ValueError, RecursionError):
@@ -94,8 +95,12 @@ def where(text: str) -> dict[str, Any]:
         typed: dict[str, Any] = from_json(condition)
         parse_where(typed)
     except (ValueError, TypeError, RecursionError) as error:
-        raise argparse.ArgumentTypeError(str(error).removeprefix("where: ")) from None
+        raise argparse.ArgumentTypeError(for_the_shell(str(error).removeprefix("where: "))) from None
     return typed
+
+
+def add_where(parser: Parser, meaning: str) -> None:
+    parser.add_argument("--where", type=_where, metavar="JSON", help=meaning)
 
 
 def _encoding(name: str) -> str:
@@ -120,18 +125,38 @@ def add_file_options(parser: Parser, *, queries: bool) -> None:
     add(
         "--vector-column",
         metavar="C",
-        help="the column or HDF5 dataset of the vectors, by name or by position from 1; "
+        help="the column or array of the vectors, by name, by position from 1, or by a dotted path "
+        "such as data.0.embedding; "
         "for one column per dimension, FIRST:LAST, A,B,C or a pattern such as 'emb_*'",
     )
     ids = group.add_mutually_exclusive_group()
-    ids.add_argument("--id-column", metavar="C", help="the column of the ids, by name or by position from 1")
+    ids.add_argument(
+        "--id-column", metavar="C", help="the column of the ids, by name, position or dotted path"
+    )
     ids.add_argument("--no-ids", action="store_true", help="no column holds ids")
     add("--encoding", type=_encoding, metavar="E", help="of text that is not Unicode, such as cp1252")
     add("--delimiter", type=_delimiter, metavar="D", help="between the cells of a table")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the file has a header line")
+    add(
+        "--escapes",
+        action=argparse.BooleanOptionalAction,
+        help="whether a table has backslash escapes and \\N for null, as PostgreSQL's COPY writes",
+    )
     if not queries:
-        add("--id-type", choices=("int", "str"), help="store every id as this type")
+        add(
+            "--id-type",
+            choices=("int", "str", "mixed"),
+            help="store every id as this type; mixed makes integers of those that are written as such",
+        )
+        add(
+            "--number-column",
+            action="append",
+            default=[],
+            dest="number_columns",
+            metavar="C",
+            help="read this CSV column as numbers, even if it looks like codes or versions; may be repeated",
+        )
         add(
             "--text-column",
             action="append",

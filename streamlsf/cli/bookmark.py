@@ -26,11 +26,18 @@ def checkpoint_name(source: Source, name: str | None) -> str | None:
     return "streamlsf.ingest." + hashlib.sha256(os.fsencode(identity)).hexdigest()
 
 
-def signature(source: Source) -> str | None:
+def signature(source: Source, labels: str | None = None) -> str | None:
     """Differs whenever the file, or the way to read it, may have changed. None for a pipe."""
     if source.path == STDIN or not stat.S_ISREG((status := os.stat(source.path)).st_mode):
         return None
-    return ascii((status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, source.options))
+    options = source.options
+    # Left out while unused, so that the bookmarks of release 0.1.0 still hold.
+    added = (options.number_columns or None, options.escapes, labels and _stamp(os.stat(labels)))
+    return ascii((*_stamp(status), options, *(added if added != (None, None, None) else ())))
+
+
+def _stamp(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
 
 
 @dataclass(frozen=True, kw_only=True)

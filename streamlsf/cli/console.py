@@ -14,10 +14,13 @@ _ERASE_LINE = "\r\x1b[K"
 _BAR_WIDTH = 30
 
 
+def printable(text: str) -> str:
+    """Messages quote files, which must not be able to send codes to the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def tell(message: str) -> None:
-    # Messages quote files, which must not be able to send codes to the terminal.
-    shown = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in message)
-    print(shown, file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,4 +1,4 @@
-"""`streamlsf export`."""
+"""`streamlsf export` and `streamlsf get`."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError
 from streamlsf.cli.console import Progress, counted, tell
 from streamlsf.cli.formats.writing import ByteSink, write_jsonl, write_parquet
+from streamlsf.cli.id_types import add_id_type, missing_ids, typed_id
+from streamlsf.cli.where_hints import warn_of_unknown_fields
 from streamlsf.errors import InvalidInputError
 from streamlsf.results import Item
 
@@ -35,10 +37,27 @@ def register(commands: Commands) -> None:
         help=".jsonl, .jsonl.gz or .parquet (default: stdout)",
     )
     parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+    arguments.add_where(parser, "only the items that match")
+
+    parser = arguments.add_command(commands, "get", get, "docs.lsf intro 42")
+    parser.add_argument("ids", nargs="+", metavar="ID", help="the items to print")
+    add_id_type(parser)
+
+
+def get(call: Call) -> None:
+    """Print items by id, as the JSON Lines that export writes.
+
+    If an id is not stored, the others are printed and the exit status is 1.
+    """
+    with streamlsf.open(call.index, readonly=True) as index, index.snapshot() as snapshot:
+        items = snapshot.get([typed_id(text, call.id_type, snapshot) for text in call.ids])
+        write_jsonl(sys.stdout.buffer, [[item for item in items if item is not None]], index.dim)
+    if None in items:
+        raise missing_ids(call.ids, items)
 
 
 def export(call: Call) -> None:
-    """Write every item to a file that ingest reads back equal.
+    """Write the items to a file that ingest reads back equal.
 
     The items are those of one moment, and writers may go on meanwhile.
     Without FILE, JSON Lines go to stdout.
@@ -56,21 +75,24 @@ def export(call: Call) -> None:
         sink: ByteSink = (
             sys.stdout.buffer if name == _STDOUT else stack.enter_context(_whole_or_not(call.file))
         )
-        total = len(snapshot)
+        warn_of_unknown_fields(snapshot, call.where)
+        total = snapshot.count(call.where)
 
         def chunks() -> Iterator[list[Item]]:
-            items = snapshot.items()
+            items = snapshot.items(call.where)
             while chunk := list(islice(items, min(10_000, _CHUNK_COMPONENTS // index.dim))):
                 yield chunk
                 if name != _STDOUT or not sys.stdout.isatty():
                     progress.advance(len(chunk), (progress.rows + len(chunk)) / total)
 
         if name.endswith(".parquet"):
-            write_parquet(sink, chunks(), index.dim, snapshot.ids())
+            write_parquet(sink, chunks(), index.dim, snapshot.ids(call.where), index.metric)
         else:
             write_jsonl(sink, chunks(), index.dim)
         sys.stdout.flush()
-    tell(f"exported {counted(total, 'item')}")
+        # A new index would take cosine, and scale the vectors.
+        advice = "" if index.metric == "cosine" else f"; ingest them with --metric {index.metric}"
+    tell(f"exported {counted(total, 'item')}{advice}")
 
 
 @contextmanager

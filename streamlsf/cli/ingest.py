@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import os
-from contextlib import ExitStack
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import zip_longest
 
 from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError
 from streamlsf.cli.console import Progress, counted, tell
 from streamlsf.cli.formats.batch import STDIN
+from streamlsf.cli.formats.data_files import data_files
 from streamlsf.cli.loader import Loader, Target
 from streamlsf.errors import InvalidInputError
+from streamlsf.inputs import METRICS
 from streamlsf.limits import MAX_DIM, MAX_PLANNED_COPIES, MAX_THREADS
 
 
@@ -21,10 +26,19 @@ def register(commands: Commands) -> None:
         ingest,
         "docs.lsf part-1.npy part-2.npy",
         "docs.lsf docs.parquet --id-column url --vector-column embedding",
+        "docs.lsf vectors.npy --labels titles.csv",
         "docs.lsf - < rows.jsonl",
     )
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="a file of vectors, or - for JSON Lines on stdin")
+    add(
+        "files", nargs="+", metavar="FILE", help="a file of vectors, a folder of them, or - for JSON on stdin"
+    )
+    add(
+        "--labels",
+        action="append",
+        metavar="FILE",
+        help="take ids and metadata from this file, row by row; repeat it for each file of vectors",
+    )
     arguments.add_batch(parser, "rows in one commit")
     add("--skip-bad", action="store_true", help="report and count bad rows, and go on")
     add("--first-id", type=_first_id, metavar="N", help="number rows without ids from N or above")
@@ -39,6 +53,7 @@ def register(commands: Commands) -> None:
 
     add = parser.add_argument_group("the index").add_argument
     add("--dim", type=arguments.count_up_to(MAX_DIM), metavar="D", help="default: that of the first rows")
+    add("--metric", choices=METRICS, help="how a new index compares vectors (default: cosine)")
     add("--filters", choices=("fitted", "gaussian"), help="of a new index (default: fitted)")
     add("--dtype", choices=("float32", "float16"), help="of the vectors in a new index (default: float32)")
     add(
@@ -72,31 +87,52 @@ def _first_id(text: str) -> int:
 def ingest(call: Call) -> None:
     """Add the vectors in files to an index, which is created if need be.
 
-    Reads .npy, .fvecs, .bvecs, .fbin, .u8bin, .i8bin, HDF5, Parquet, JSON Lines,
-    CSV, TSV, and GloVe or word2vec text; the text forms also gzipped. Columns other
-    than the id and the vector become metadata. A row replaces an item with its id.
+    Reads .npy, .npz, safetensors, .fvecs, .bvecs, .fbin, .u8bin, .i8bin, HDF5,
+    Parquet, Arrow, JSON, JSON Lines, CSV, TSV, GloVe and word2vec; text may be
+    gzipped. Columns other than the id and the vector become metadata, and so do
+    folder names such as lang=en. A row replaces an item with its id.
     Rows without ids are numbered from 0, and the numbering goes on in later files.
 
     If it is stopped or killed, run the same command again: it goes on from the last
     commit, and stores every row exactly once.
     """
-    if call.name is not None and len(call.files) > 1:
+    files = data_files(call.files, call.format, tell)
+    if call.name is not None and len(files) > 1:
         raise UsageError("--name takes a single FILE")
-    for path in call.files:
-        if path != STDIN:
-            os.stat(path)  # a misspelt name should not surface after hours
+    if call.labels and len(call.labels) != len(files):
+        raise UsageError(
+            f"give --labels once for each file of vectors, which is {counted(len(files), 'time')}"
+        )
+    for path in call.labels or ():
+        if not stat.S_ISREG(os.stat(path).st_mode if path != STDIN else 0):
+            raise UsageError(f"labels are read twice, so --labels takes a plain file, which {path} is not")
     with ExitStack() as cleanup:
+        cleanup.enter_context(_advice_on_interrupt(call))
         target = Target(call, cleanup)
-        for path in call.files:
-            label = "stdin" if path == STDIN else path
+        for file, labels in zip_longest(files, call.labels or ()):
+            label = "stdin" if file.path == STDIN else file.path
             with Progress(label) as progress:
-                loader = Loader(call, target, path, progress)
+                loader = Loader(call, target, file, labels, progress)
                 loader.run()
             if progress.rows:
                 tell(f"{label}: {_summary(loader, progress.seconds)}")
         if target.index is None:
             raise InvalidInputError("there are no rows to create an index from; --dim creates an empty one")
         tell(f"{call.index} holds {counted(len(target.index), 'item')}")
+
+
+@contextmanager
+def _advice_on_interrupt(call: Call) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        if call.name is None and not all(os.path.isfile(path) or os.path.isdir(path) for path in call.files):
+            advice = "a pipe can be resumed only if it is given a --name"
+        elif call.restart:
+            advice = "run the command again without --restart to resume this file, or with it to start over"
+        else:
+            advice = "run the same command again to resume"
+        raise KeyboardInterrupt(advice) from None
 
 
 def _summary(loader: Loader, seconds: float) -> str:

@@ -9,14 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 import streamlsf
-from streamlsf import inputs
 from streamlsf.cli.arguments import Call, file_options
 from streamlsf.cli.bookmark import NEXT_NUMBER, Bookmark, checkpoint_name, signature
 from streamlsf.cli.console import Progress, counted
-from streamlsf.cli.formats.batch import Batch, Source
+from streamlsf.cli.formats.batch import Batch, FormatError, Source
+from streamlsf.cli.formats.data_files import DataFile
+from streamlsf.cli.formats.labels import read_with_labels
 from streamlsf.cli.formats.reading import read
+from streamlsf.cli.id_types import check_other_spellings
+from streamlsf.cli.refusals import refused_rows
 from streamlsf.errors import DuplicateIdError, InvalidInputError
-from streamlsf.metadata import storable
 
 _BAD_ROWS_SHOWN = 20
 _DELETE_ROWS = 10_000
@@ -34,12 +36,21 @@ class Target:
             if call.dim is not None:
                 raise
 
+    @property
+    def metric(self) -> str:
+        return (self._call.metric or "cosine") if self.index is None else self.index.metric
+
+    @property
+    def dtype(self) -> str:
+        return (self._call.dtype or "float32") if self.index is None else self.index.dtype
+
     def open(self, dim: int | None) -> streamlsf.Index:
         if self.index is None:
             call = self._call
             index = streamlsf.open(
                 call.index,
                 dim,
+                metric=call.metric,
                 filters=call.filters,
                 dtype=call.dtype,
                 durability=call.durability,
@@ -54,17 +65,21 @@ class Target:
 class Loader:
     """Ingests one file."""
 
-    def __init__(self, call: Call, target: Target, path: str, progress: Progress) -> None:
-        self._call, self._target, self._progress = call, target, progress
+    def __init__(
+        self, call: Call, target: Target, file: DataFile, labels: str | None, progress: Progress
+    ) -> None:
+        self._call, self._target, self._labels, self._progress = call, target, labels, progress
         self._source = Source(
-            path=path,
+            path=file.path,
+            partition=file.partition,
             options=file_options(call),
             dim=None if target.index is None else target.index.dim,
+            metric=target.metric,
             batch_rows=call.batch,
             on_note=progress.tell,
         )
         self._name = checkpoint_name(self._source, call.name)
-        self._signature = signature(self._source)
+        self._signature = signature(self._source, labels)
         # What the index holds under that name, and what has been read. They differ until the next commit.
         self._saved = (
             None if target.index is None or self._name is None else target.index.checkpoint(self._name)
@@ -72,6 +87,7 @@ class Loader:
         self._bookmark = Bookmark.load(self._saved)
         self._unnumbered = 0  # rows of wholly bad batches since the last commit
         self._stale_numbers: list[list[int]] = []
+        self._spellings_differ = False
         self.stored = self.replaced = self.skipped = 0
 
     def run(self) -> None:
@@ -95,14 +111,16 @@ class Loader:
             with self._target.index.transaction() as tx:
                 self._begin(tx)
                 self._save(tx, replace(self._bookmark, finished=True))
-        if signature(source) != self._signature:
+        if signature(source, self._labels) != self._signature:
             raise source.error("it changed while it was being read; run the command again to catch up")
 
     def _remaining(self, readers: ExitStack) -> Iterator[Batch] | None:
         """The batches still to be stored, or None if the file is known to be done."""
 
         def read_from(start: int) -> Iterator[Batch]:
-            return readers.enter_context(closing(read(replace(self._source, start=start))))
+            rest = replace(self._source, start=start)
+            batches = read(rest) if self._labels is None else read_with_labels(rest, self._labels)
+            return readers.enter_context(closing(batches))
 
         source, bookmark = self._source, self._bookmark
         if self._call.restart or not bookmark.stored:
@@ -129,21 +147,23 @@ class Loader:
         return read_from(0)
 
     def _load(self, batch: Batch) -> None:
-        # The index checks ids and metadata anyway, so they are looked at here only once it has objected.
+        # The index checks every row anyway, so they are looked at here only once it has objected.
+        refused = None
         if self._target.index is not None and not batch.problems:
             try:
                 self._commit(batch, self._bookmark.after(batch))
                 return
             except InvalidInputError:
-                if not _refusals(batch):
+                if not (refused := refused_rows(batch, self._target.metric, self._target.dtype)):
                     raise
-        checked = replace(batch, problems=_refusals(batch) | batch.problems)
+        refused = refused or refused_rows(batch, self._target.metric, self._target.dtype)
+        checked = replace(batch, problems=refused | batch.problems)
         if checked.problems and not self._call.skip_bad:
             slot = min(checked.problems)
             if slot and self._signature is None:  # a pipe will not give the good rows again
                 self._load(batch.take(range(slot)))
             kept = f"; {counted(self._bookmark.stored, 'row')} so far stored" if self._bookmark.stored else ""
-            raise InvalidInputError(f"{checked.complaint(self._source, slot)} (--skip-bad goes on{kept})")
+            raise FormatError(f"{checked.complaint(self._source, slot)} (--skip-bad goes on{kept})")
         for slot in sorted(checked.problems):
             self.skipped += 1
             if self.skipped <= _BAD_ROWS_SHOWN:
@@ -166,6 +186,9 @@ class Loader:
                 bookmark = bookmark.with_numbers(*self._insert_numbered(tx, batch, good))
             else:
                 tx.upsert(good.ids, good.vectors, good.metadata)
+                self._spellings_differ = self._spellings_differ or check_other_spellings(
+                    tx, self._source, good
+                )
             replaced = before + len(good) - len(tx)
             self._save(tx, bookmark)
         self._unnumbered = 0
@@ -205,17 +228,3 @@ class Loader:
             ) from None
         tx.set_checkpoint(NEXT_NUMBER, stop)
         return first, stop
-
-
-def _refusals(batch: Batch) -> dict[int, str]:
-    """The rows whose id or metadata the index would not take."""
-    refused = {}
-    for slot in range(len(batch)):
-        try:
-            if batch.ids is not None:
-                inputs.encode_id(batch.ids[slot], slot)
-            if batch.metadata is not None:
-                storable(batch.metadata[slot], "the metadata")
-        except InvalidInputError as error:
-            refused[slot] = str(error).removeprefix(f"row {slot}: ")
-    return refused

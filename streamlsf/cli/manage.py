@@ -10,12 +10,12 @@ import streamlsf
 from streamlsf.admin import maintenance
 from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError, add_command, count_up_to
-from streamlsf.cli.console import counted, print_fields, size_text, tell
-from streamlsf.cli.formats.scalars import is_integer
-from streamlsf.errors import CorruptIndexError, InvalidInputError
+from streamlsf.cli.console import counted, print_fields, printable, size_text, tell
+from streamlsf.cli.id_types import add_id_type, typed_id
+from streamlsf.cli.where_hints import warn_of_unknown_fields
+from streamlsf.errors import CorruptIndexError
 from streamlsf.filters.plan import Plan
 from streamlsf.limits import MAX_PLANNED_COPIES
-from streamlsf.results import Id
 
 
 def register(commands: Commands) -> None:
@@ -23,8 +23,8 @@ def register(commands: Commands) -> None:
         commands, "delete", delete, "docs.lsf intro 42", """docs.lsf --where '{"year": {"$lt": 2020}}'"""
     )
     parser.add_argument("ids", nargs="*", metavar="ID", help="the items to remove")
-    parser.add_argument("--where", type=arguments.where, metavar="JSON", help="remove the items that match")
-    parser.add_argument("--id-type", choices=("int", "str"), help='tells 7 from "7" where both are stored')
+    arguments.add_where(parser, "remove the items that match")
+    add_id_type(parser)
     add_command(commands, "info", info).add_argument("--json", action="store_true", help="print JSON")
     add_command(commands, "verify", verify)
     parser = add_command(commands, "optimize", optimize)
@@ -46,26 +46,13 @@ def delete(call: Call) -> None:
         raise UsageError("give either ids or --where (see `streamlsf delete --help`)")
     with streamlsf.open(call.index) as index, index.transaction() as tx:
         if call.where is not None:
+            warn_of_unknown_fields(tx, call.where)
             removed = tx.delete(where=call.where)
         else:
-            removed = tx.delete([_typed_id(text, call.id_type, tx) for text in call.ids])
+            removed = tx.delete([typed_id(text, call.id_type, tx) for text in call.ids])
     print(f"deleted {counted(removed, 'item')}")
     if missing := max(0, len(set(call.ids)) - removed):
         tell(f"{counted(missing, 'id')} not found")
-
-
-def _typed_id(text: str, id_type: str | None, tx: streamlsf.Transaction) -> Id:
-    if id_type == "int" and not is_integer(text):
-        raise UsageError(f"{text!r} is not a 64-bit integer, as --id-type int demands")
-    if id_type == "str" or not is_integer(text):
-        return text
-    if id_type == "int" or text not in tx:
-        return int(text)
-    if int(text) in tx:
-        raise InvalidInputError(
-            f'both {text} and "{text}" are ids; choose with --id-type int or --id-type str'
-        )
-    return text
 
 
 def info(call: Call) -> None:
@@ -80,6 +67,7 @@ def info(call: Call) -> None:
         [
             ("items", f"{stats.items:,}"),
             ("vectors", f"{stats.dim} dimensions, {stats.dtype}"),
+            ("metric", stats.metric),
             ("size", size_text(stats.size_bytes) + each),
             ("plan", _plan_text(stats.plan)),
             ("generation", stats.generation),
@@ -109,7 +97,7 @@ def verify(call: Call) -> None:
     """
     with streamlsf.open(call.index, readonly=True) as index:
         report = index.verify()
-    print("\n".join(report.problems) or "ok")
+    print("\n".join(map(printable, report.problems)) or "ok")
     if not report.ok:
         raise CorruptIndexError(
             f"{call.index} has {counted(len(report.problems), 'problem')}; "

@@ -13,6 +13,8 @@ import pytest
 
 import streamlsf
 from streamlsf.cli import main
+from streamlsf.cli.formats.batch import Options, Source
+from streamlsf.cli.formats.reading import read
 
 INDEX = "a.lsf"
 
@@ -38,6 +40,36 @@ def run_fixture(capsys, tmp_path, monkeypatch):
         return outcome
 
     return run
+
+
+@pytest.fixture(name="parse")
+def parse_fixture(tmp_path):
+    """Gives each row as (id, vector, metadata), and a bad one as its complaint."""
+
+    def parse(name, content, batch_rows=1000, start=0, **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        source = Source(
+            path=str(path),
+            options=Options(**options),
+            batch_rows=batch_rows,
+            start=start,
+            on_note=parse.notes.append,
+        )
+        rows = []
+        for batch in read(source):
+            parse.ends.append(batch.end)
+            for slot in range(len(batch)):
+                if slot in batch.problems:
+                    rows.append(batch.complaint(source, slot).removeprefix(f"{path}, "))
+                else:
+                    rows.append(
+                        (batch.ids and batch.ids[slot], batch.vectors[slot].tolist(), batch.metadata[slot])
+                    )
+        return rows
+
+    parse.notes, parse.ends = [], []
+    return parse
 
 
 def start(*arguments, **pipes):

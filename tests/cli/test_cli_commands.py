@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import streamlsf
 
-COMMANDS = "demo ingest search evaluate export delete info verify optimize backup compact rebuild plan"
+COMMANDS = "demo ingest search evaluate export get delete info verify optimize backup compact rebuild plan"
 ROWS = random_rows(300)
 
 
@@ -51,6 +51,24 @@ def test_every_command_has_help_and_a_place_in_the_manual(run, command):
         ("ingest a.lsf q.npy --batch 0", 2, "--batch"),
         ("ingest a.lsf q.npy --encoding hex", 2, "unknown encoding"),
         ("delete a.lsf", 2, "either ids or --where"),
+        (
+            "delete a.lsf --where {}",
+            1,
+            "empty --where would delete everything; to do that, remove the folder",
+        ),
+        ('delete a.lsf --where {"odd":{"$exists":1}}', 2, "true or false"),
+        ("search a.lsf", 2, "QUERIES or --id"),
+        ("search a.lsf q.npy --id 1", 2, "QUERIES or --id"),
+        ("search a.lsf --id 1 nobody", 1, "no item has the id 'nobody'"),
+        ("search a.lsf --id 1 --max-distance 3", 1, "--max-distance must be"),
+        ("ingest missing.lsf q.npy --metric dot --filters gaussian", 1, "need --metric cosine"),
+        ("ingest a.lsf q.npy --metric dot", 1, "--metric dot was asked for"),
+        ("ingest a.lsf q.npy --dim 3", 1, "--dim 3 was asked for"),
+        ("ingest a.lsf q.npy --copies 1", 1, "--copies 1 was asked for"),
+        ("ingest a.lsf q.npy --unindexed a", 1, "--unindexed ['a'] was asked for"),
+        ("ingest a.lsf q.npy --labels q.npy --labels q.npy", 2, "once for each"),
+        ("ingest a.lsf q.npy --labels -", 2, "plain file"),
+        ("get missing.lsf 1", 1, "streamlsf ingest"),
         ("export a.lsf out.npy", 2, ".jsonl"),
         ("plan -n 1000 --angle 30 -c 1", 2, "above 1"),
         ("info missing.lsf", 1, "missing.lsf"),
@@ -67,6 +85,7 @@ def test_every_command_has_help_and_a_place_in_the_manual(run, command):
 def test_a_mistake_gives_one_line_and_changes_nothing(run, filled, line, status, cause):
     out, err = run(*line.split(), status=status)
     assert out == "" and err.count("\n") == 1 and cause in err
+    assert not re.search(r"[a-z]=(['\d\[]|True|None|$)|\(\)", err.replace("odd=1", "")), "advice for Python"
     assert sorted(os.listdir()) == [INDEX, "q.npy"] and len(stored()) == 300
 
 
@@ -102,6 +121,46 @@ def test_search_answers_a_pipe_at_once_and_ends_quietly_with_its_reader(run, fil
         process.stdout.close()
         print(ROWS[9].tolist(), file=process.stdin, flush=True)
         assert "rror" not in process.stderr.read()
+
+
+def test_get_prints_what_export_prints(run, filled):
+    lines = run("export", INDEX).out.splitlines(keepends=True)
+    assert run("get", INDEX, 7, 2).out == lines[7] + lines[2]
+    out, err = run("get", INDEX, "nobody", 7, status=1)
+    assert out == lines[7] and "'nobody'" in err
+
+
+def test_stored_items_serve_as_queries(run, filled):
+    expected = run("search", INDEX, "q.npy", "--exact").out
+    assert run("search", INDEX, "--id", 0, 1, "--exact", "--id", 2, "--batch", 2).out == expected
+
+
+@pytest.mark.parametrize("name", ["odd.jsonl", "odd.parquet"])
+def test_export_takes_a_condition(run, filled, name):
+    assert run("export", INDEX, name, "--where", '{"odd": true}').err == "exported 150 items\n"
+    run("ingest", "b.lsf", name)
+    assert list(stored("b.lsf")) == list(range(1, 300, 2))
+
+
+@pytest.mark.parametrize("command", [["search", INDEX, "q.npy"], ["export", INDEX], ["delete", INDEX]])
+def test_a_field_that_no_item_has_is_pointed_out(run, filled, command):
+    assert "no item has the field 'Odd'; did you mean 'odd'?" in run(*command, "--where", '{"Odd": true}').err
+    assert "warning" not in run(*command, "--where", '{"odd": 3}').err
+
+
+def test_output_cannot_steer_a_terminal_or_a_spreadsheet(run):
+    risky = ["=1+1", " +A1", "-2+3", "@SUM(A1)", '"=1"', "a\tb", "\x1b[2J", "\u202e"]
+    harmless = ["é=1", "-5", -7]
+    metadata = {"t\x9b": "é\x9b31m\u202e\x7f\U000e0001"}
+    with streamlsf.open(INDEX, 2) as index:
+        index.insert(risky + harmless, [[1, n / 9] for n in range(11)], [metadata] * 11)
+    shown = run("search", INDEX, "--id", "=1+1", "-k", 11, "--metadata").out
+    _, _, cells, _, fields = zip(*(line.split("\t") for line in shown.splitlines()), strict=True)
+    assert [*map(json.loads, cells[:8]), *cells[8:]] == [*risky, *map(str, harmless)]
+    assert all(cell.startswith('"') and cell[1] not in " =+-@" for cell in cells[:8])
+    assert json.loads(fields[0]) == metadata and "é" in fields[0]
+    shown += run("export", INDEX).out + run("get", INDEX, "\u202e").out
+    assert re.sub("[\t\n]", "", shown).isprintable()
 
 
 def test_delete_tells_numbers_from_text(run, filled):

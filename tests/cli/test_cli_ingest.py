@@ -51,6 +51,25 @@ def test_named_columns_and_repeated_ids(run):
     assert stored()["a"].metadata == {"n": 3}
 
 
+@pytest.mark.parametrize(
+    ("order", "id_type", "ids"), [("ab", "mixed", {1, 2, "x3"}), ("ba", "str", {"1", "2", "x3"})]
+)
+def test_tables_that_disagree_on_the_type_of_an_id_stop(run, order, id_type, ids):
+    Path("a.csv").write_text("id,x,y\n1,1,0\n2,0,1\n")
+    Path("b.csv").write_text("id,x,y\n2,1,1\nx3,1,2\n")
+    command = ["ingest", INDEX, *(f"{name}.csv" for name in order)]
+    assert f"--id-type {id_type} to replace" in run(*command, status=1).err
+    assert len(stored()) == 2
+    assert "1 replaced" in run(*command, "--id-type", id_type).err
+    assert stored().keys() == ids
+
+
+def test_typed_ids_that_differ_only_in_type_get_one_warning(run):
+    write_jsonl("a.jsonl", [{"id": each, "vector": [1, 2]} for each in (1, 2, "1", "2")])
+    assert run("ingest", INDEX, "a.jsonl", "--batch", 1).err.count("are ids now") == 1
+    assert list(stored()) == [1, 2, "1", "2"]
+
+
 @pytest.mark.parametrize("batch", [1, 2, 1000])
 @pytest.mark.parametrize(
     "bad",
@@ -141,7 +160,9 @@ def test_killed_again_and_again_it_stores_every_row_once(run, name):
         with start(*command, stderr=subprocess.PIPE) as process:
             reached = wait_for_items(reached + 200)
             process.send_signal(stop)
-            assert b"Traceback" not in process.stderr.read()
+            messages = process.stderr.read()
+        assert b"Traceback" not in messages
+        assert (b"run the same command again to resume" in messages) == (stop == signal.SIGINT)
     assert len(stored()) < len(rows)
     assert "resuming after" in run(*command[:-1], 500).err
     assert_holds(range(len(rows)), rows)

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import gzip
 import pickle
 import struct
 import sys
@@ -9,11 +10,13 @@ import tracemalloc
 from pathlib import Path
 
 import h5py
+import ml_dtypes
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import safetensors.numpy
 
 from streamlsf.cli.formats.batch import FormatError, Options, Source
 from streamlsf.cli.formats.reading import read
@@ -41,6 +44,23 @@ def parquet(path, matrix):
     pq.write_table(pa.table({"embedding": list(matrix)}), path, row_group_size=max(10, len(matrix) // 2))
 
 
+def arrow(opener, rows):
+    def write(path, matrix):
+        table = pa.table({"embedding": list(matrix)})
+        with opener(path, table.schema) as writer:
+            writer.write_table(table, rows)
+
+    return write
+
+
+def word2vec(row_end=b"", pack=bytes):
+    def write(path, matrix):
+        rows = (f"é{n} ".encode() + row.astype("<f4").tobytes() + row_end for n, row in enumerate(matrix))
+        path.write_bytes(pack(b"%d %d\n" % matrix.shape + b"".join(rows)))
+
+    return write
+
+
 WRITERS = {
     "a.npy": np.save,
     "fortran.npy": lambda path, m: np.save(path, np.asfortranarray(m)),
@@ -54,6 +74,20 @@ WRITERS = {
     "a.hdf5": hdf5,
     "a.parquet": parquet,
     "parquet-without-suffix": parquet,
+    "nested.parquet": lambda path, m: pq.write_table(
+        pa.table({"data": [[{"embedding": v}] for v in m]}), path
+    ),
+    "a.feather": arrow(pa.ipc.new_file, 1000),
+    "stream-without-suffix": arrow(pa.ipc.new_stream, 3),
+    "a.npz": np.savez,
+    "fortran.npz": lambda path, m: np.savez_compressed(path, vectors=np.asfortranarray(m), other=m + 1),
+    "a.safetensors": lambda path, m: safetensors.numpy.save_file({"e": m}, path),
+    "bfloat16.safetensors": lambda path, m: safetensors.numpy.save_file(
+        {"e": m.astype(ml_dtypes.bfloat16)}, path
+    ),
+    "word2vec.bin": word2vec(b"\n"),
+    "gensim.w2v": word2vec(),
+    "word2vec.bin.gz": word2vec(pack=gzip.compress),
     "spread.parquet": lambda path, m: pd.DataFrame(m).add_prefix("d").to_parquet(path),
     "text.parquet": lambda path, m: pd.DataFrame({"v": map(str, m.tolist())}).to_parquet(path),
 }
@@ -104,7 +138,20 @@ def test_a_file_that_is_cut_short_is_noticed(tmp_path, name):
             batches(path)
 
 
-@pytest.mark.parametrize("name", ["a.npy", "fortran.npy", "a.fvecs", "a.fbin", "a.hdf5", "a.parquet"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a.npy",
+        "fortran.npy",
+        "a.fvecs",
+        "a.fbin",
+        "a.hdf5",
+        "a.parquet",
+        "a.feather",
+        "a.npz",
+        "a.safetensors",
+    ],
+)
 def test_memory_does_not_follow_the_size_of_the_file(tmp_path, name):
     matrix = np.random.default_rng(0).random((100_000, 128), np.float32)
     WRITERS[name](tmp_path / name, matrix)
@@ -145,7 +192,8 @@ def test_pickles_are_never_loaded(tmp_path):
     trap = Trap(tmp_path / "loaded")
     np.save(tmp_path / "objects.npy", np.array([trap]), allow_pickle=True)
     (tmp_path / "pickle.npy").write_bytes(pickle.dumps(trap))
-    for name in ("objects.npy", "pickle.npy"):
+    np.savez(tmp_path / "ids.npz", vectors=MATRIX[:1], ids=np.array([trap]))
+    for name in ("objects.npy", "pickle.npy", "ids.npz"):
         with pytest.raises(FormatError, match="never loaded"):
             batches(tmp_path / name)
     assert not trap.path.exists()
@@ -163,6 +211,44 @@ def test_arrays_that_are_not_rows_of_the_index_are_refused(tmp_path, array, caus
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(FormatError, match=cause):
         batches(tmp_path / "a.npy", dim=3)
+
+
+def test_a_header_that_promises_too_much_is_blamed(tmp_path):
+    (tmp_path / "a.npy").write_bytes(b"\x93NUMPY\x02\x00\xff\xff\xff\xff{")
+    with pytest.raises(FormatError, match="header claims to be 4,294,967,295 bytes"):
+        batches(tmp_path / "a.npy")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("train", (1000, 10**9), "f4", chunks=(1, 1000))
+    (tmp_path / "a.bin").write_bytes(b"1 1000000000\na \0\0\0\0")
+    for name in ("a.h5", "a.bin"):
+        with pytest.raises(FormatError, match="1,000,000,000 dimensions, and the limit is 16,384"):
+            batches(tmp_path / name)
+
+
+def test_word2vec_tokens_are_ids_whatever_bytes_the_vectors_hold(tmp_path):
+    matrix = np.frombuffer(b"\n 1 2 3\n" * 3, "<f4").reshape(3, 2)
+    word2vec(b"\n")(tmp_path / "a.bin", matrix)
+    assert column(tmp_path / "a.bin", "ids") == ["é0", "é1", "é2"]
+    assert np.array_equal(column(tmp_path / "a.bin", "vectors"), matrix)
+    (tmp_path / "text.bin").write_text("1 2\na 0.5 2\n")
+    assert np.array_equal(column(tmp_path / "text.bin", "vectors"), [[0.5, 2]])
+
+
+def test_arrays_beside_the_vectors_in_an_npz_are_ids_and_metadata(tmp_path):
+    days = np.array(["2024-01-02", "NaT"], "datetime64[ns]")
+    np.savez(tmp_path / "a.npz", embeddings=MATRIX[:2], ids=["007", "é"], day=days, dim=6)
+    (batch,) = batches(tmp_path / "a.npz")
+    assert (batch.ids, batch.metadata) == (["007", "é"], [{"day": "2024-01-02T00:00:00"}, None])
+
+
+def test_dotted_paths_reach_into_parquet_structs(tmp_path):
+    rows = [{"pages": [1, 2], "doc": {"key": key, "e": [0.5, n], "lang": "en"}} for n, key in enumerate("ab")]
+    pq.write_table(pa.Table.from_pylist(rows), tmp_path / "a.parquet")
+    with pytest.raises(FormatError, match=r"'pages' or 'doc\.e'; choose with --vector-column"):
+        batches(tmp_path / "a.parquet")
+    (batch,) = batches(tmp_path / "a.parquet", vector_column="doc.e", id_column="doc.key")
+    assert (batch.ids, batch.vectors.tolist()) == (["a", "b"], [[0.5, 0], [0.5, 1]])
+    assert batch.metadata == [{"pages": [1, 2], "doc": {"lang": "en"}}] * 2
 
 
 def test_ann_benchmarks_gives_train_to_ingest_and_test_to_search(tmp_path):
@@ -226,7 +312,12 @@ def test_a_pandas_index_gives_the_ids(tmp_path, index):
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "extra"), [("a.parquet", "pyarrow", "parquet"), ("a.hdf5", "h5py", "hdf5")]
+    ("name", "module", "extra"),
+    [
+        ("a.parquet", "pyarrow", "parquet"),
+        ("a.hdf5", "h5py", "hdf5"),
+        ("a.safetensors", "safetensors", "safetensors"),
+    ],
 )
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, extra):
     WRITERS[name](tmp_path / name, MATRIX)

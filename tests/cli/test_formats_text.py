@@ -6,10 +6,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from cli_support import parse_fixture as parse_fixture
 
 from streamlsf.cli.formats import text
-from streamlsf.cli.formats.batch import FormatError, Options, Source
-from streamlsf.cli.formats.reading import read
+from streamlsf.cli.formats.batch import FormatError
 
 ROWS = [
     ("007", [0.125, -1.5, 3.0], {"title": "Café, crème", "price": 1234.5, "sold": True}),
@@ -27,13 +27,16 @@ SPREAD = """id;title;price;sold;v0;v1;v2
 NA;1984;7;FALSE;0,5;0,25;1,0E-05
 12;NA;#N/A;TRUE;1;2,5;-0,75
 """
-JSONL = "".join(json.dumps({"id": i, "vector": v, **m}, ensure_ascii=False) + "\n" for i, v, m in ROWS)
+RECORDS = [{"id": i, "vector": v, **m} for i, v, m in ROWS]
+JSONL = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)
 GLOVE = '" 0.125 -1.5 3.0\ncafé au lait 0.5 0.25 1e-05\n12 1.0 2.5 -0.75\n'
 GLOVE_ROWS = [(token, v, None) for token, v in zip(['"', "café au lait", "12"], VECTORS, strict=True)]
 SAMPLES = {
     "cell.csv": (CELL, ROWS),
     "spread.csv": (SPREAD, ROWS),
     "rows.jsonl": (JSONL, ROWS),
+    "array.json": (json.dumps(RECORDS, ensure_ascii=False), ROWS),
+    "indented.json": (json.dumps(RECORDS, ensure_ascii=False, indent=1), ROWS),
     "glove.txt": (GLOVE, GLOVE_ROWS),
     "word2vec.vec": ("3 3\n" + GLOVE.replace("\n", " \n"), GLOVE_ROWS),
 }
@@ -50,36 +53,6 @@ SAVINGS = {
     "blank lines": lambda s: ("\n" + s.replace("\n", "\n \n\n")).encode(),
     "gzip": lambda s: gzip.compress(s.encode("utf-16")),
 }
-
-
-@pytest.fixture
-def parse(tmp_path):
-    """Gives each row as (id, vector, metadata), and a bad one as its complaint."""
-
-    def parse(name, content, batch_rows=1000, start=0, **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        source = Source(
-            path=str(path),
-            options=Options(**options),
-            batch_rows=batch_rows,
-            start=start,
-            on_note=parse.notes.append,
-        )
-        rows = []
-        for batch in read(source):
-            parse.ends.append(batch.end)
-            for slot in range(len(batch)):
-                if slot in batch.problems:
-                    rows.append(batch.complaint(source, slot).removeprefix(f"{path}, "))
-                else:
-                    rows.append(
-                        (batch.ids and batch.ids[slot], batch.vectors[slot].tolist(), batch.metadata[slot])
-                    )
-        return rows
-
-    parse.notes, parse.ends = [], []
-    return parse
 
 
 @pytest.mark.parametrize("saving", SAVINGS)
@@ -113,7 +86,7 @@ def test_reading_goes_on_from_the_end_of_any_batch(parse, name):
 @pytest.mark.parametrize("name", SAMPLES)
 def test_a_code_page_is_asked_for_and_never_guessed(parse, name):
     content, rows = SAMPLES[name]
-    with pytest.raises(FormatError, match=r"line \d: byte 0xE9 .* --encoding .*af[é]"):
+    with pytest.raises(FormatError, match=r"line \d+: byte 0xE9 .* --encoding .*af[é]"):
         parse(name, content.encode("cp1252"))
     assert parse(name, content.encode("cp1252"), encoding="cp1252") == rows
 
@@ -194,6 +167,15 @@ def test_spellings_of_a_vector_in_one_cell(parse, cell):
             [(None, [1, 2], {"zip": "10001"}), (None, [3, 4], {"zip": "02134"})],
         ),
         ('metadata,e0,e1\n"{""a"": [1]}",1,2\n', [(None, [1, 2], {"a": [1]})]),
+        ("id,400,410,420\na,0.5,0.1,2\n", [("a", [0.5, 0.1, 2], None)]),
+        ("Spectra\n,400,410,420\na,0.5,0.1,2\n", [("a", [0.5, 0.1, 2], None)]),
+        ("id,v0,v1\nid,1,2\nvector,3,4\n", [("id", [1, 2], None), ("vector", [3, 4], None)]),
+        ("Fruit\na,0.5,2\n", [("a", [0.5, 2], None)]),
+        ("Fruit,,\n0.5,2,3\n", [(None, [0.5, 2, 3], None)]),
+        ("Version,e0,e1\n3.1,1,2\n3.10,1,2\n", [(None, [1, 2], {"version": v}) for v in ("3.1", "3.10")]),
+        ("py_ver,e0,e1\n3.9,1,2\n3.10,1,2\n", [(None, [1, 2], {"py_ver": v}) for v in ("3.9", "3.10")]),
+        ("cover,e0,e1\n3.25,1,2\n3.10,1,2\n", [(None, [1, 2], {"cover": v}) for v in (3.25, 3.1)]),
+        ("id\tpath\tvector\na\tC:\\new\\dir\t[1,2]\n", [("a", [1, 2], {"path": "C:\\new\\dir"})]),
         ('tags,e0,e1\n"1,5",1,2\n', [(None, [1, 2], {"tags": "1,5"})]),
         ("tags,e0,e1\na;b|c,0.5,2\n", [(None, [0.5, 2], {"tags": "a;b|c"})]),
     ],
@@ -255,6 +237,52 @@ def test_what_pandas_writes(parse, index, style):
             {"keep_case": True},
             (None, [1, 2], {"A": "x", "a": "y"}),
         ),
+        (
+            "t.csv",
+            "name,400,410,420\na,0.5,0.1,0.2\n",
+            "--header",
+            {"header": True},
+            (None, [0.5, 0.1, 0.2], {"name": "a"}),
+        ),
+        ("t.csv", "2019,2020,2021\n7,3,5\n", "--header", {"header": True}, (None, [7, 3, 5], None)),
+        ("t.csv", "id,7,3,9\na,1,5,2\n", "--no-header", {"header": False}, ("id", [7, 3, 9], None)),
+        (
+            "t.csv",
+            "id,400,415,420\na,0.5,0.1,2\n",
+            "--vector-column",
+            {"vector_column": "400:420"},
+            ("a", [0.5, 0.1, 2], None),
+        ),
+        (
+            "t.csv",
+            "id,400.5,410.5,420.5\na,0.5,0.1,2\n",
+            "--header",
+            {"header": True, "vector_column": "2:4"},
+            ("a", [0.5, 0.1, 2], None),
+        ),
+        (
+            "t.csv",
+            "n,v0,v1\n3.10,1,2\n3.1,1,2\n",
+            "--text-column",
+            {"text_columns": ["n"]},
+            (None, [1, 2], {"n": "3.10"}),
+        ),
+        (
+            "t.csv",
+            "n,v0,v1\n3.10,1,2\n3.1,1,2\n",
+            "--number-column",
+            {"number_columns": ["n"]},
+            (None, [1, 2], {"n": 3.1}),
+        ),
+        (
+            "t.csv",
+            '4,a,"[1, 2]"\n9,b,"[3, 4]"\n',
+            "--id-column 1",
+            {"id_column": "1"},
+            (4, [1, 2], {"column_2": "a"}),
+        ),
+        ("t.tsv", "1\ta\\nb\t[1,2]\n", "--escapes", {"escapes": True}, (1, [1, 2], {"column_2": "a\nb"})),
+        ("t.tsv", "a\\nb\t[1,2]\n", "--no-escapes", {"escapes": False}, ("a\\nb", [1, 2], None)),
         ("t.txt", "4 0.5 2.0\n9 1.5 3.0\n", "--id-column 1", {"id_column": "1"}, ("4", [0.5, 2], None)),
         (
             "t.jsonl",
@@ -319,6 +347,82 @@ def test_a_bad_row_is_named_by_line_and_spoils_no_other(parse, name, head, good,
         assert rows == [("a", [1, 2], None)] * 2
 
 
+@pytest.mark.parametrize("first", ["apple,,,", "apple,", "apple,NA,NA,NA", "apple,n/a,,null"])
+@pytest.mark.parametrize("header", ["", "name,x,y,z\n"])
+def test_a_first_row_without_its_vector_is_neither_title_nor_header(parse, header, first):
+    complaint, row = parse("t.csv", f"{header}{first}\npear,0.1,0.2,0.3\n")
+    assert complaint.startswith(f"line {1 + bool(header)}: ") and row[1] == [0.1, 0.2, 0.3]
+
+
+def test_dicts_and_lists_that_pandas_wrote_come_back(parse):
+    frame = pd.DataFrame(
+        {
+            "metadata": [{"source": "it's.pdf", "page": np.int64(3), "ok": np.True_, "far": -np.inf}, {}],
+            "tags": [["a", "b"], []],
+            "extra": [{"k": None}, None],
+            "json": ['{"a": 1}', "[]"],
+            "array": [np.array(["a", "b"])] * 2,
+            "embedding": [[1.5, 2], [3, 4]],
+        }
+    )
+    first = {
+        "source": "it's.pdf",
+        "page": 3,
+        "ok": True,
+        "far": -np.inf,
+        "tags": ["a", "b"],
+        "extra": {"k": None},
+    }
+    assert [metadata for _, _, metadata in parse("t.csv", frame.to_csv())] == [
+        first | {"json": '{"a": 1}', "array": "['a' 'b']"},
+        {"tags": [], "json": "[]", "array": "['a' 'b']"},
+    ]
+    assert parse("t.csv", frame.to_csv(), text_columns=["tags"])[0][2]["tags"] == "['a', 'b']"
+
+
+def test_a_dict_with_a_call_in_it_is_a_bad_row_and_is_never_run(parse, tmp_path):
+    cell = f"{{'a': open('{tmp_path}/ran', 'w')}}"
+    content = f'metadata,e0,e1\n"{cell}",1,2\n'
+    assert "--text-column metadata" in parse("t.csv", content)[0]
+    assert parse("t.csv", content, text_columns=["metadata"]) == [(None, [1, 2], {"metadata": cell})]
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("header", ["", "id\tcolumn_2\tcolumn_3\tembedding\n"])
+def test_what_postgres_copy_writes(parse, header):
+    lines = [r'1|one\ntwo\t"|t|[1,2]', r"2|\N|f|[3,4]", r'3|"C:\\N|\N|[5,6]', r"4|x|t|\N", r"\."]
+    *rows, complaint = parse("t.tsv", header + "\n".join(lines).replace("|", "\t"))
+    assert rows == [
+        (1, [1, 2], {"column_2": 'one\ntwo\t"', "column_3": True}),
+        (2, [3, 4], {"column_3": False}),
+        (3, [5, 6], {"column_2": '"C:\\N'}),
+    ]
+    assert "the vector is empty" in complaint
+
+
+@pytest.mark.parametrize(
+    ("name", "template", "separator"),
+    [
+        ("t.csv", "{}", ","),
+        ("t.csv", 'id,vector\na,"[{}]"', ", "),
+        ("t.txt", "a {}", " "),
+        ("t.jsonl", "[{}]", ","),
+    ],
+)
+@pytest.mark.parametrize("dim", [16_385, 200_000])
+def test_a_vector_beyond_the_limit_names_it(parse, name, template, separator, dim):
+    try:
+        (complaint,) = parse(name, template.format(separator.join(["0.5"] * dim)))
+    except FormatError as error:
+        complaint = str(error)
+    assert f"{dim:,}" in complaint and "limit" in complaint and "16,384" in complaint
+
+
+def test_a_vector_at_the_limit_is_read_from_one_cell(parse):
+    vector = [-0.125, 1e-05] * 8192
+    assert parse("t.csv", f'id,e\na,"{vector}"\n') == [("a", vector, None)]
+
+
 def test_rows_of_units_and_totals_are_not_items(parse):
     assert parse("t.csv", "id,v0,v1\nno.,cm,cm\n1,1,2\n2,3,4\nTotal,4,6\n") == [
         "line 2: component 1 of the vector is 'cm', not a number",
@@ -381,8 +485,6 @@ def test_json_rows_keep_their_types(parse):
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("t.json", '[{"id": 1, "vector": [1, 2]}]', "not JSON Lines"),
-        ("t.json", "[[1, 2], [3, 4]]", "not JSON Lines"),
         ("t.csv", "id,name\n1,a\n", "found no vectors"),
         ("t.csv", "a,0.1,0.2,b\n", "neither a header nor a plain vector"),
         ("t.csv", "id,vector\na,0.1,0.2\n", "names 2 columns, but the rows have 3"),

@@ -26,14 +26,16 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet as pq
+import safetensors.numpy
 
 import streamlsf
 from streamlsf import cli
 from tools import common
 
 TARGET = 0.7
-TEXT_SUFFIXES = (".jsonl", ".csv", ".txt")
+TEXT_SUFFIXES = (".jsonl", ".csv", ".txt", ".json")
 
 
 def write_binary_files(folder: Path, vectors: np.ndarray) -> dict[str, np.ndarray]:
@@ -54,20 +56,27 @@ def write_binary_files(folder: Path, vectors: np.ndarray) -> dict[str, np.ndarra
     with h5py.File(folder / "v.hdf5", "w") as file:
         file["train"] = vectors
     lists = pa.ListArray.from_arrays(np.arange(rows + 1) * dim, vectors.ravel())
-    pq.write_table(pa.table({"id": np.arange(rows), "vector": lists}), folder / "v.parquet")
-    held |= dict.fromkeys(("npy", "hdf5", "parquet"), vectors)
+    table = pa.table({"id": np.arange(rows), "vector": lists})
+    pq.write_table(table, folder / "v.parquet")
+    pyarrow.feather.write_feather(table, folder / "v.arrow")
+    np.savez(folder / "v.npz", vectors)
+    safetensors.numpy.save_file({"vectors": vectors}, folder / "v.safetensors")
+    words = (b"w%d %b\n" % (number, vector.astype("<f4").tobytes()) for number, vector in enumerate(vectors))
+    (folder / "v.bin").write_bytes(b"%d %d\n" % (rows, dim) + b"".join(words))
+    held |= dict.fromkeys(("npy", "npz", "safetensors", "hdf5", "parquet", "arrow", "bin"), vectors)
     return {f".{suffix}": array for suffix, array in held.items()}
 
 
 def write_text_files(folder: Path, vectors: np.ndarray) -> None:
     with contextlib.ExitStack() as stack:
-        jsonl, csv, glove = (stack.enter_context((folder / f"v{s}").open("w")) for s in TEXT_SUFFIXES)
+        jsonl, csv, glove = (stack.enter_context((folder / f"v{s}").open("w")) for s in TEXT_SUFFIXES[:3])
         print("id", *(f"v{n}" for n in range(vectors.shape[1])), sep=",", file=csv)
         for number, vector in enumerate(vectors):
             rounded = vector.astype(float).round(6).tolist()
             print(json.dumps({"id": number, "vector": rounded}), file=jsonl)
             print(",".join(map(str, [number, *rounded])), file=csv)
             print(" ".join(map(str, [f"w{number}", *rounded])), file=glove)
+    (folder / "v.json").write_text(f"[{','.join((folder / 'v.jsonl').read_text().splitlines())}]")
 
 
 def through_python(vectors: np.ndarray, path: Path) -> None:

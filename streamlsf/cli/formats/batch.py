@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import importlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf.errors import Error, InvalidInputError
+from streamlsf.limits import MAX_DIM
 from streamlsf.results import Metadata
 
 STDIN = "-"
+# Stands in for the vector in a file of labels, so that its rows can take the same path as others.
+NO_VECTOR = np.ones(1)
 
 
 class FormatError(InvalidInputError):
@@ -41,6 +45,9 @@ class Options:
     header: bool | None = None
     text_columns: Sequence[str] = ()
     keep_case: bool = False
+    # Bookmarks hold the repr, which must stay as release 0.1.0 wrote it while these are not used.
+    number_columns: Sequence[str] = field(default=(), repr=False)
+    escapes: bool | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,24 +57,41 @@ class Source:
     path: str
     options: Options = Options()
     dim: int | None = None  # of the index, if there is one yet
+    metric: str = "cosine"
     batch_rows: int = 1000
     start: int = 0  # the `end` of the last batch that an earlier reading gave
     queries: bool = False  # only the vectors are wanted
+    labels: bool = False  # only the ids and the metadata are wanted
+    partition: Metadata = field(default_factory=dict)  # fields that every row gets from the file's folder
     on_note: Callable[[str], None] = lambda text: None
+    noted: set[str] = field(default_factory=set)
 
     @property
     def name(self) -> str:
         return "stdin" if self.path == STDIN else self.path
 
     def note(self, text: str) -> None:
-        self.on_note(f"{self.name}: {text}")
+        """Says each thing once, however often the file is read."""
+        if text not in self.noted:
+            self.noted.add(text)
+            self.on_note(f"{self.name}: {text}")
 
     def error(self, text: str, line: int | None = None) -> FormatError:
         return FormatError(f"{self.name}: {text}" if line is None else f"{self.name}, line {line}: {text}")
 
+    def compare_metric(self, stated: str, metric: str | None) -> None:
+        """`stated` is the file's own word for it, and `metric` is None if no index has that metric."""
+        if metric != self.metric:
+            remedy = f"ingest it into a new index with --metric {metric}" if metric else "no --metric fits it"
+            self.note(
+                f"warning: it is meant for the metric {stated!r}, but the index uses {self.metric}; {remedy}"
+            )
+
     def check_dim(self, dim: int) -> None:
         if dim < 1:
             raise self.error("its vectors are empty")
+        if dim > MAX_DIM:
+            raise self.error(f"its vectors have {dim:,} dimensions, and the limit is {MAX_DIM:,}")
         if self.dim not in (None, dim):
             raise self.error(f"its vectors have {dim} dimensions, but the index has {self.dim}")
 
@@ -84,6 +108,8 @@ class Batch:
     unit: str = "row"  # what `places` counts: rows from 0, or lines from 1
     end: int  # where to start in order to go on after this batch
     fraction: float | None  # of the file that has been read, if its size is known
+    total: int | None = None  # of the rows, if the file states it
+    id_type_guessed: bool = False  # the file does not say whether 7 is a number or text
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -106,19 +132,20 @@ class Batch:
     def complaint(self, source: Source, slot: int) -> str:
         return f"{source.name}, {self.unit} {self.places[slot]}: {self.problems[slot]}"
 
-    def mark_unusable_vectors(self) -> None:
-        finite = np.isfinite(self.vectors).all(axis=1)
-        for slot in np.flatnonzero(~(finite & (self.vectors != 0).any(axis=1))).tolist():
-            fault = (
-                "is zero, so it has no direction" if finite[slot] else "holds a NaN, a null or an infinity"
-            )
-            self.problems.setdefault(slot, f"the vector {fault}")
+    def mark_unusable_vectors(self, *, needs_direction: bool) -> None:
+        for slot in np.flatnonzero(~np.isfinite(self.vectors).all(axis=1)).tolist():
+            self.problems.setdefault(slot, "the vector holds a NaN, a null or an infinity")
+        for slot in np.flatnonzero(~self.vectors.any(axis=1)).tolist() if needs_direction else ():
+            self.problems.setdefault(slot, "the vector is zero, so it has no direction")
 
 
 class Row(NamedTuple):
     id: Any
     vector: NDArray[Any]
     metadata: Metadata | None = None
+
+
+NumberedRow: TypeAlias = tuple[int, Row | BadRowError]
 
 
 class Stacker:
@@ -129,12 +156,14 @@ class Stacker:
 
     def accepts(self, dim: int) -> bool:
         """Whether a ready-made matrix of this width fits. The first one sets the dimension."""
-        self._dim = self._dim or dim or None
+        self._dim = self._dim or (dim if 0 < dim <= MAX_DIM else None)
         return dim == self._dim
 
     def stack(self, vectors: Sequence[NDArray[Any] | BadRowError]) -> tuple[NDArray[Any], dict[int, str]]:
         if self._dim is None:
-            lengths = Counter(len(v) for v in vectors if not isinstance(v, BadRowError) and len(v))
+            lengths = Counter(
+                len(v) for v in vectors if not isinstance(v, BadRowError) and 0 < len(v) <= MAX_DIM
+            )
             self._dim = lengths.most_common(1)[0][0] if lengths else None
         matrix = np.zeros((len(vectors), self._dim or 0))
         problems = {}
@@ -143,11 +172,42 @@ class Stacker:
                 problems[slot] = str(vector)
             elif not len(vector):
                 problems[slot] = "the vector is empty"
+            elif len(vector) > MAX_DIM:
+                problems[slot] = too_many_dimensions(len(vector))
             elif len(vector) != self._dim:
                 problems[slot] = f"the vector has {len(vector)} dimensions, not {self._dim}"
             else:
                 matrix[slot] = vector
         return matrix, problems
+
+    def batch(self, rows: Sequence[NumberedRow], *, has_ids: bool, **whereabouts: Any) -> Batch:
+        parsed = [row if isinstance(row, Row) else None for _, row in rows]
+        vectors, problems = self.stack([row.vector if isinstance(row, Row) else row for _, row in rows])
+        return Batch(
+            vectors=vectors,
+            ids=[row.id if row else None for row in parsed] if has_ids else None,
+            metadata=[row.metadata if row else None for row in parsed],
+            problems=problems,
+            places=[place for place, _ in rows],
+            **whereabouts,
+        )
+
+
+def gather_counted(
+    source: Source, rows: Iterable[Row | BadRowError], *, has_ids: bool, fraction: Callable[[], float | None]
+) -> Iterator[Batch]:
+    """Groups rows that are known by their count, and not by a line. They begin at `source.start`."""
+    stacker, numbered = Stacker(source.dim), enumerate(rows, source.start)
+    while held := list(islice(numbered, source.batch_rows)):
+        yield stacker.batch(held, has_ids=has_ids, end=held[-1][0] + 1, fraction=fraction())
+
+
+def no_vectors(count: int) -> NDArray[Any]:
+    return np.tile(NO_VECTOR, (count, 1))
+
+
+def too_many_dimensions(count: int) -> str:
+    return f"the vector has {count:,} dimensions, and the limit is {MAX_DIM:,}"
 
 
 def row_ranges(source: Source, total: int) -> Iterator[range]:
@@ -168,5 +228,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 def excerpt(value: object, width: int = 40) -> str:
     """A value as an error message shows it."""
-    text = repr(value)
+    text = repr(value[:width] if isinstance(value, str | bytes | list) else value)
     return text if len(text) <= width else text[: width - 3] + "..."

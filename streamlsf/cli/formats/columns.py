@@ -6,10 +6,15 @@ import fnmatch
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
-from streamlsf.cli.formats.batch import Source
+import numpy as np
+
+from streamlsf.cli.formats.batch import BadRowError, Source
+from streamlsf.cli.formats.scalars import to_vector
 
 ID_NAMES = ("id", "_id", "ids")
 VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "vec", "emb", "values")
@@ -31,8 +36,10 @@ class Columns:
         def label(column: int) -> str:
             return repr(names[column]) if names[column] else f"column {column + 1}"
 
-        vector = label(self.vector[0]) + (f" to {label(self.vector[-1])}" if self.spread else "")
-        parts = [f"vectors from {vector}"]
+        parts = []
+        if self.vector:
+            last = f" to {label(self.vector[-1])}" if self.spread else ""
+            parts.append(f"vectors from {label(self.vector[0])}{last}")
         if self.id is not None:
             parts.insert(0, f"ids from {label(self.id)}")
         if self.metadata:
@@ -42,6 +49,10 @@ class Columns:
 
 def fold(name: str) -> str:
     return name.strip().lower()
+
+
+def id_names(source: Source) -> set[str]:
+    return {*ID_NAMES, fold(source.options.id_column or "id")}
 
 
 def listing(labels: Sequence[str]) -> str:
@@ -73,10 +84,16 @@ def choose_columns(
     lists: Collection[int],
     numbers: Collection[int],
     sample: Callable[[int], Sequence[Any]],
+    nested: Collection[int] = (),
 ) -> Columns:
-    """`lists` and `numbers` are the columns that hold such, and `sample` gives a column's first values."""
-    vector = _given_vector(source, names) or _guess_vector(source, names, lists, numbers)
-    rest = sorted(set(range(len(names))) - set(vector))
+    """`lists` and `numbers` are the columns that hold such, and `sample` gives a column's first values.
+
+    The names at the positions `nested` are dotted paths into the other columns.
+    """
+    vector = []
+    if not source.labels:
+        vector = _given_vector(source, names) or _guess_vector(source, names, lists, numbers, sample, nested)
+    rest = sorted(set(range(len(names))) - set(vector) - set(nested))
     if source.queries:
         return Columns(None, vector, len(vector) > 1, [])
     unnamed = [c for c in rest if _PANDAS_INDEX.fullmatch(fold(names[c])) or (c == 0 and not names[c])]
@@ -112,17 +129,65 @@ def _given_vector(source: Source, names: Sequence[str]) -> list[int]:
     return [find_column(source, names, wanted, flag)]
 
 
-def _guess_vector(
-    source: Source, names: Sequence[str], lists: Collection[int], numbers: Collection[int]
-) -> list[int]:
-    def choices(groups: Sequence[Sequence[int]]) -> str:
-        ends = [(names[group[0]], names[group[-1]]) for group in groups]
-        return " or ".join(repr(first if first == last else f"{first}:{last}") for first, last in ends)
+def _candidates(
+    source: Source,
+    names: Sequence[str],
+    lists: Collection[int],
+    numbers: Collection[int],
+    sample: Callable[[int], Sequence[Any]],
+    nested: Collection[int],
+) -> list[list[int]]:
+    """What could be the vector. Whole numbers in a list are more often pages, tokens or classes."""
+
+    def is_whole(column: int) -> bool:
+        for value in sample(column):
+            with suppress(BadRowError):
+                if (np.modf(to_vector(value))[0] != 0).any():
+                    return False
+        return True
+
+    def inner_name(column: int) -> str:
+        return fold(re.sub(r"(\.\d+)+$", "", names[column])).rpartition(".")[2]
 
     named = [[c] for c, name in enumerate(names) if fold(name) in VECTOR_NAMES and c not in numbers]
+    if found := [group for group in named if group[0] in lists]:
+        return found
     families = [group for group in numbered_groups(names) if any(c in numbers for c in group)]
-    others = [[c] for c in sorted(lists)] + families
-    candidates = [group for group in named if group[0] in lists] or others or named
+    outer = [[c] for c in sorted(lists) if c not in nested] + families
+    inner = [c for c in nested if c in lists]
+    inner_named = [[c] for c in inner if inner_name(c) in VECTOR_NAMES]
+    inner_fractional = [[c] for c in inner if not is_whole(c)]
+    if not outer:
+        return inner_named or inner_fractional or named
+    rivals = [
+        [c] for (c,) in inner_named if inner_name(c) != "values" and not names[c].startswith("metadata.")
+    ]
+    if families or not all(is_whole(c) for (c,) in outer):
+        return outer + rivals
+    if sure := [group for group in rivals if group in inner_fractional]:
+        return sure
+    found = outer + (inner_named or inner_fractional) + named
+    if len(found) == 1:
+        source.note(
+            f"warning: the vectors are taken from {names[found[0][0]]!r}, the only list of numbers, though "
+            "they are whole numbers; --vector-column confirms it"
+        )
+    return found
+
+
+def _guess_vector(
+    source: Source,
+    names: Sequence[str],
+    lists: Collection[int],
+    numbers: Collection[int],
+    sample: Callable[[int], Sequence[Any]],
+    nested: Collection[int],
+) -> list[int]:
+    def choices(groups: Sequence[Sequence[int]]) -> str:
+        ends = [(names[group[0]], names[group[-1]]) for group in groups[:8]]
+        return " or ".join(repr(first if first == last else f"{first}:{last}") for first, last in ends)
+
+    candidates = _candidates(source, names, lists, numbers, sample, nested)
     if len(candidates) > 1:
         raise source.error(f"the vectors could be in {choices(candidates)}; choose with --vector-column")
 
@@ -154,6 +219,13 @@ def _check_no_gap(source: Source, names: Sequence[str], group: Sequence[int]) ->
     if len(group) == 1:
         return
     found = [int(match[2]) for c in group if (match := _NUMBERED.fullmatch(fold(names[c])))]
+    # Bare numbers at even steps are wavelengths, years or the like, and none is missing.
+    if (
+        all(names[c].isdigit() for c in group)
+        and len(found) > 2
+        and len({b - a for a, b in pairwise(found)}) == 1
+    ):
+        return
     if found[0] > 1 or found != list(range(found[0], found[0] + len(found))):
         raise source.error(
             f"the columns {names[group[0]]!r} to {names[group[-1]]!r} are not numbered 0, 1, 2 or 1, 2, 3 "

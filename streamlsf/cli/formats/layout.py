@@ -9,14 +9,9 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from streamlsf.cli.formats.batch import FormatError, Source, excerpt
-from streamlsf.cli.formats.columns import (
-    ID_NAMES,
-    VECTOR_NAMES,
-    Columns,
-    choose_columns,
-    fold,
-    numbered_groups,
-)
+from streamlsf.cli.formats.columns import Columns, choose_columns, numbered_groups
+from streamlsf.cli.formats.escapes import escape_evidence
+from streamlsf.cli.formats.headers import SampledRow, commonest, find_header
 from streamlsf.cli.formats.records import Record, Splitter, trimmed
 from streamlsf.cli.formats.scalars import (
     could_group_thousands,
@@ -25,12 +20,15 @@ from streamlsf.cli.formats.scalars import (
     is_integer,
     looks_like_vector,
 )
-from streamlsf.cli.formats.text import Lines
+from streamlsf.cli.formats.text import Lines, first_rows
+from streamlsf.limits import MAX_DIM
 
 _SAMPLE_ROWS = 100
+_MAX_COLUMNS = 4 * MAX_DIM
 # The comma is last, because it also turns up inside numbers and vectors.
 _DELIMITERS = "\t;|,"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_KEY = re.compile(r"\S*\d\S*")
 
 
 @dataclass(frozen=True)
@@ -42,20 +40,7 @@ class Layout:
     titles: list[Record]  # above the table
     names: list[str]
     columns: Columns
-
-
-class _Row:
-    """A sampled record, with the columns in which it has numbers and vectors."""
-
-    def __init__(self, record: Record) -> None:
-        self.record = record
-        self.cells = trimmed(record.cells)
-        if self.cells:  # numpy.savetxt writes the header as a comment
-            self.cells[0] = self.cells[0].removeprefix("# ")
-        self.numbers = {c for c, cell in enumerate(self.cells) if is_component(cell)}
-        self.lists = {
-            c for c, cell in enumerate(self.cells) if c not in self.numbers and looks_like_vector(cell)
-        }
+    escapes: bool
 
 
 def find_layout(lines: Lines) -> Layout | None:
@@ -66,15 +51,27 @@ def find_layout(lines: Lines) -> Layout | None:
         delimiters = source.options.delimiter or hint[1]
         lines.advance()
     sample = lines.sample(20 * _SAMPLE_ROWS, at_least=2)
+    escapes, doubtful_line = source.options.escapes, None
+    if escapes is None and "\t" in delimiters and any("\t" in line for line in sample):
+        escapes, doubtful_line = escape_evidence(lines)
+
+    def preview(delimiter: str) -> tuple[list[Record], bool]:
+        escaped = bool(escapes if delimiter == "\t" else source.options.escapes)
+        records = islice(Splitter(lines, delimiter, escapes=escaped).preview(len(sample)), _SAMPLE_ROWS)
+        return first_rows(records, lambda record: len(record.cells)), escaped
+
+    if source.labels:  # no vectors will show that a delimiter is wrong
+        delimiters = max(sorted(delimiters, key="\t,;|".find), key=lambda each: _evenness(preview(each)[0]))
     failures = []
     for delimiter in delimiters:
-        records = list(islice(Splitter(lines, delimiter).preview(len(sample)), _SAMPLE_ROWS))
+        records, escaped = preview(delimiter)
         if not records:
             return None
         split = sum(len(record.cells) > 1 for record in records)
         if delimiter == delimiters[-1] or (split and 3 * split >= len(records)) or len(records[-1].cells) > 1:
             try:
-                return _layout(source, delimiter, [_Row(record) for record in records])
+                _check_width(source, records[0])
+                return _layout(source, delimiter, _sampled(records), escaped, doubtful_line)
             except FormatError as error:
                 failures.append((split, error))
                 # Trying the comma now would split every decimal in two.
@@ -83,18 +80,48 @@ def find_layout(lines: Lines) -> Layout | None:
     raise max(failures, key=lambda failure: failure[0])[1]
 
 
+def _evenness(records: Sequence[Record]) -> int:
+    """How many records have the commonest number of cells, if that is more than one."""
+    widths = [len(record.cells) for record in records]
+    return widths.count(commonest(widths)) if commonest(widths) > 1 else 0
+
+
+def _check_width(source: Source, first: Record) -> None:
+    if len(first.cells) > _MAX_COLUMNS:
+        raise source.error(
+            f"the line has {len(first.cells):,} cells; the limit is {_MAX_COLUMNS:,}, "
+            f"and {MAX_DIM:,} for the vector",
+            first.line,
+        )
+
+
+def _sampled(records: Sequence[Record]) -> list[SampledRow]:
+    """A later line that is far too wide is one bad row, and not worth examining."""
+    return [SampledRow(record) for record in records if len(record.cells) <= _MAX_COLUMNS]
+
+
+def _doubt_escapes(source: Source, has_header: bool, line: int) -> None:
+    cause = "the backslash could begin an escape, as in PostgreSQL's COPY"
+    if not has_header:  # which is how COPY writes unless it is asked
+        raise source.error(f"{cause}; pass --escapes or --no-escapes", line)
+    source.note(f"warning: on line {line}, {cause}; it is kept as it stands, unless you pass --escapes")
+
+
 def _splits_into_numbers(records: Sequence[Record]) -> bool:
     cells = trimmed(records[-1].cells)
     return len(cells) > 1 and (is_component(cells[-1]) or looks_like_vector(cells[-1]))
 
 
-def _layout(source: Source, delimiter: str, rows: list[_Row]) -> Layout:
-    header = _find_header(source, rows)
+def _layout(
+    source: Source, delimiter: str, rows: list[SampledRow], escapes: bool, doubtful_line: int | None
+) -> Layout:
+    header = find_header(source, rows)
+    if delimiter == "\t" and doubtful_line is not None:
+        _doubt_escapes(source, header is not None, doubtful_line)
     if header is None:
-        # A title is one cell that holds no data.
-        start = next((i for i, r in enumerate(rows) if len(r.cells) != 1 or r.numbers or r.lists), 0)
+        start = 0 if source.labels else _count_titles(rows)
         titles, data = rows[:start], rows[start:]
-        width = _commonest([len(row.cells) for row in data])
+        width = commonest([len(row.cells) for row in data])
         names = [str(column + 1) for column in range(width)]
         first_line = data[0].record.line
     else:
@@ -111,7 +138,7 @@ def _layout(source: Source, delimiter: str, rows: list[_Row]) -> Layout:
     if not data:
         numbers = {c for group in numbered_groups(names) for c in group}
     if header is None:
-        source = _name_by_position(source, names, lists, numbers, data)
+        source = _name_by_position(source, names, lists, numbers, data, escapes)
     columns = choose_columns(
         source,
         names,
@@ -119,14 +146,23 @@ def _layout(source: Source, delimiter: str, rows: list[_Row]) -> Layout:
         numbers=numbers,
         sample=lambda column: [int(cell) if is_integer(cell) else cell for cell in cells(column)],
     )
-    if columns.vector[0] in numbers and not columns.spread and source.options.vector_column is None:
+    if len(columns.vector) == 1 and columns.vector[0] in numbers and source.options.vector_column is None:
         raise source.error("found no vectors; name their columns with --vector-column")
     mark = source.options.decimal or _decimal_mark(source, delimiter, columns, data)
     header_record = None if header is None else rows[header].record
-    return Layout(delimiter, mark, header_record, first_line, [row.record for row in titles], names, columns)
+    above = [row.record for row in titles]
+    return Layout(delimiter, mark, header_record, first_line, above, names, columns, escapes)
 
 
-def _names(source: Source, header: _Row, data: Sequence[_Row]) -> list[str]:
+def _count_titles(rows: Sequence[SampledRow]) -> int:
+    """A title is one cell that holds no data. But above rows with ids, `apple,,,` is an id with no vector."""
+    start = next((n for n, row in enumerate(rows) if len(row.cells) != 1 or row.numbers or row.lists), 0)
+    if 0 in rows[start].numbers or 0 in rows[start].lists:
+        return start
+    return next((n for n in range(start) if len(rows[n].record.cells) > 1), start)
+
+
+def _names(source: Source, header: SampledRow, data: Sequence[SampledRow]) -> list[str]:
     """Empty names at the end count only if something stands below them."""
     widths = [len(row.cells) for row in data]
     if min(widths, default=0) > len(header.record.cells):
@@ -135,90 +171,31 @@ def _names(source: Source, header: _Row, data: Sequence[_Row]) -> list[str]:
             "mend it, or pass --no-header --skip-bad",
             header.record.line,
         )
-    return header.cells + [""] * (min(_commonest(widths), len(header.record.cells)) - len(header.cells))
-
-
-def _commonest(values: Sequence[int]) -> int:
-    counts = Counter(values)
-    return max(counts, key=lambda value: (counts[value], value), default=0)
-
-
-def _find_header(source: Source, rows: list[_Row]) -> int | None:
-    if source.options.header is False:
-        return None
-    filled = [row for row in rows if row.lists] or [row for row in rows if row.numbers]
-    if not any(row.lists for row in filled):  # then the rows of the table are the ones rich in numbers
-        most = max((len(row.numbers) for row in filled), default=0)
-        filled = [row for row in filled if 2 * len(row.numbers) > most]
-    width = _commonest([len(row.cells) for row in filled])
-    typical = set(map(id, filled))
-
-    candidates = []
-    for position, row in enumerate(rows):
-        if len(row.cells) >= width and not row.lists and (not row.numbers or _counts_up(row)):
-            if not row.numbers:
-                candidates.append(position)
-                continue
-            if _numbers_are_names(source, row, rows[position + 1 :], bool(candidates)):
-                return position
-        # Details above the header may hold numbers too, but seldom just as many cells as the table.
-        if id(row) in typical and (
-            row.lists or len(row.cells) == width or (candidates and len(row.cells) > width)
-        ):
-            break
-    known = [position for position in candidates if _has_known_name(source, rows[position].cells)]
-    if known or candidates:
-        return (known or candidates)[-1 if filled else 0]
-    # A header that is narrower than its rows must not pass for a title or a bad row.
-    for position, row in enumerate(rows[: rows.index(filled[0])] if filled else ()):
-        if len(row.cells) > 1 and _has_known_name(source, row.cells):
-            return position
-    return 0 if source.options.header else None
-
-
-def _has_known_name(source: Source, cells: Sequence[str]) -> bool:
-    given = (source.options.id_column, source.options.vector_column)
-    known = {*ID_NAMES, *VECTOR_NAMES, *(fold(name) for name in given if name)}
-    return any(fold(cell) in known for cell in cells) or bool(numbered_groups(cells))
-
-
-def _counts_up(row: _Row) -> bool:
-    """Whether the numbers are 0, 1, 2 or 1, 2, 3, which is how pandas names columns that have no names."""
-    found = {row.cells[c] for c in row.numbers}
-    size = len(row.numbers)
-    return size > 1 and any(found == set(map(str, range(first, first + size))) for first in (0, 1))
-
-
-def _numbers_are_names(source: Source, row: _Row, below: Sequence[_Row], under_header: bool) -> bool:
-    words = [cell for c, cell in enumerate(row.cells) if c not in row.numbers]
-    if under_header and not _has_known_name(source, words):
-        return False
-    if source.options.header or "" in words or _has_known_name(source, words):
-        return True
-    ordered = [int(row.cells[c]) for c in sorted(row.numbers)]
-    if ordered != sorted(ordered):
-        return False
-    values = [other.cells[c] for other in below for c in row.numbers if c < len(other.cells)]
-    if len(ordered) > 8 or (ordered[0] == 0 and values and all(map(is_fractional, values))):
-        return True
-    raise source.error(
-        f"{excerpt(row.cells)} could be column names or a vector; pass --header or --no-header",
-        row.record.line,
-    )
+    return header.cells + [""] * (min(commonest(widths), len(header.record.cells)) - len(header.cells))
 
 
 def _name_by_position(
-    source: Source, names: Sequence[str], lists: set[int], numbers: set[int], data: Sequence[_Row]
+    source: Source,
+    names: Sequence[str],
+    lists: set[int],
+    numbers: set[int],
+    data: Sequence[SampledRow],
+    is_dump: bool,
 ) -> Source:
     """Settles the columns of a table with no header: an id may come first, and then the vector."""
     options, width = source.options, len(names)
     id_column, vector_column = options.id_column, options.vector_column
     firsts = [row.cells[0] for row in data if row.cells]
     open_question = id_column is None and not options.no_ids
-    if vector_column is None and len(lists) == 1:
+    if source.labels:
+        id_column = "1" if open_question else id_column
+    elif vector_column is None and len(lists) == 1:
         vector_column = names[min(lists)]
-        if open_question and width == 2 and 1 in lists:
+        are_keys = len(set(firsts)) == len(firsts) and all(map(_KEY.fullmatch, firsts))
+        if open_question and 0 not in lists and (width == 2 or (are_keys and is_dump)):
             id_column = "1"
+        elif open_question and 0 not in lists and are_keys and not source.queries:
+            raise source.error("the first column could be ids or metadata; pass --id-column 1 or --no-ids")
     elif vector_column is None:
         if 0 not in numbers or any(re.match(r"0\d", cell) for cell in firsts):
             numbers = numbers - {0}
@@ -243,7 +220,7 @@ def _name_by_position(
     return replace(source, options=replace(options, id_column=id_column, vector_column=vector_column))
 
 
-def _could_be_ids(firsts: Sequence[str], data: Sequence[_Row]) -> bool:
+def _could_be_ids(firsts: Sequence[str], data: Sequence[SampledRow]) -> bool:
     if not all(map(is_integer, firsts)) or len(set(firsts)) < len(firsts):
         return False
     values = [int(cell) for cell in firsts]
@@ -251,7 +228,7 @@ def _could_be_ids(firsts: Sequence[str], data: Sequence[_Row]) -> bool:
     return rising or len(values) > 20 or any(is_fractional(cell) for row in data for cell in row.cells)
 
 
-def _decimal_mark(source: Source, delimiter: str, columns: Columns, data: Sequence[_Row]) -> str:
+def _decimal_mark(source: Source, delimiter: str, columns: Columns, data: Sequence[SampledRow]) -> str:
     vector = columns.vector if columns.spread else []
     # Between commas, a quoted "1,5" outside the vector is more often a list than a number.
     for group in (vector, columns.metadata if delimiter != "," else []):

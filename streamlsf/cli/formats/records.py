@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from streamlsf.cli.formats.escapes import END_OF_DATA, unescaped
 from streamlsf.cli.formats.text import BLANKS, Lines
 from streamlsf.limits import MAX_METADATA_BYTES
 
@@ -32,7 +33,8 @@ def trimmed(cells: list[str]) -> list[str]:
 class Splitter:
     """Splits records so that a stray quote spoils its own line, and never swallows the rows below."""
 
-    def __init__(self, lines: Lines, delimiter: str) -> None:
+    def __init__(self, lines: Lines, delimiter: str, *, escapes: bool) -> None:
+        self._escapes = escapes
         self.delimiter = delimiter
         self.is_row: Callable[[list[str]], bool] = lambda cells: False  # until the layout is known
         self._lines = lines
@@ -55,13 +57,18 @@ class Splitter:
                 yield record
 
     def _is_blank(self, ahead: int, record: Record) -> bool:
-        return record.length == 1 and not (self._lines.peek(ahead) or "").strip(self._filler)
+        line = self._lines.peek(ahead) or ""
+        return (record.length == 1 and not line.strip(self._filler)) or (
+            self._escapes and line == END_OF_DATA
+        )
 
     def _record(self, ahead: int) -> Record | None:
         line = self._lines.peek(ahead)
         if line is None:
             return None
         number = self._lines.consumed + ahead + 1
+        if self._escapes:
+            return Record(number, 1, [*map(unescaped, line.split(self.delimiter))])
         if '"' not in line and self.delimiter != " ":
             if self.delimiter == "," and "[" in line:
                 return Record(number, 1, _CELL_OR_BARE_VECTOR.findall("," + line))

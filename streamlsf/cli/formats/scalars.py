@@ -13,16 +13,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamlsf.cli.formats.batch import BadRowError, excerpt
+from streamlsf.cli.formats.batch import BadRowError, excerpt, too_many_dimensions
 from streamlsf.cli.formats.tagged_json import from_json
+from streamlsf.limits import MAX_DIM
 from streamlsf.results import Id, Metadata
 
+MISSING = frozenset({"na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"})
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _COMPONENT = re.compile(r"[-+−]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 # How Python prints arrays, tensors and lists of NumPy scalars.
 _ARRAY_CALL = re.compile(r"(?:array|tensor)\((\[.*\])[^\]]*\)", re.DOTALL)
 _SCALAR_CALL = re.compile(r"np\.\w+\(([^)]*)\)")
 _BRACKETS = ("[]", "{}", "()")
+_LONG_VECTOR_CHARS = 2 * MAX_DIM
+_SEPARATOR = re.compile(r"(?<=\d)[,;\s]")
 
 
 def is_integer(text: str) -> bool:
@@ -44,6 +48,8 @@ def could_group_thousands(text: str) -> bool:
 
 
 def parse_components(pieces: Sequence[str], decimal_mark: str = ".") -> NDArray[np.float64]:
+    if len(pieces) > MAX_DIM:
+        raise BadRowError(too_many_dimensions(len(pieces)))
     joined = "\0".join(pieces)
     # Python would take 1_000 for a number, and beside decimal commas a point groups thousands.
     foreign = "_" if decimal_mark == "." else "_."
@@ -90,11 +96,29 @@ def looks_like_vector(text: str) -> bool:
     """Whether a cell holds several numbers, and could hardly be anything but a vector."""
     if len(text) < 3 or is_component(text):
         return False
+    is_call = text.startswith(("array(", "tensor("))
+    if (
+        len(text) > _LONG_VECTOR_CHARS
+        and not is_call
+        and (cut := _SEPARATOR.search(text, _LONG_VECTOR_CHARS // 2))
+    ):
+        # Its beginning is enough to tell, and it may have more components than can be parsed.
+        text = text[: cut.start()] + (text[-1] if text[0] in "[{(" else "")
     try:
         size = len(parse_vector_text(text.replace("...,", "").replace("...", "")))
     except BadRowError:
         return text[0] + text[-1] == "[]" and all(map(is_component, re.split(r",?\s+", text[1:-1].strip())))
     return (text[-1] in "]})" and (size > 1 or text[0] == "[")) or text.count(".") == size > 1
+
+
+def is_number(value: Any) -> bool:
+    return type(value) in (int, float)
+
+
+def is_vector(value: Any) -> bool:
+    if isinstance(value, str):
+        return looks_like_vector(value)
+    return isinstance(value, list) and bool(value) and is_number(value[0])
 
 
 def to_vector(value: Any) -> NDArray[np.float64]:
@@ -132,6 +156,8 @@ def to_id(value: Any, id_type: str | None) -> Id:
         if not re.fullmatch(r"[-+]?[0-9]{1,30}(\.0*)?", value):
             raise BadRowError(f"the id {excerpt(value)} is not a whole number, as --id-type int demands")
         return int(value.partition(".")[0])
+    if id_type == "mixed" and isinstance(value, str) and is_integer(value):
+        return int(value)
     return str(value) if id_type == "str" else value
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -11,21 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamlsf.cli.formats.batch import BadRowError, Batch, Row, Source, excerpt
+from streamlsf.cli.formats.batch import NO_VECTOR, BadRowError, Batch, NumberedRow, Row, Source, excerpt
+from streamlsf.cli.formats.cell_types import CellType, text_warning
 from streamlsf.cli.formats.columns import find_column, fold
 from streamlsf.cli.formats.layout import Layout, find_layout
 from streamlsf.cli.formats.records import Record, Splitter, trimmed
 from streamlsf.cli.formats.scalars import is_integer, parse_components, parse_vector_text, to_id, to_metadata
-from streamlsf.cli.formats.text import Lines, NumberedRow, gather
+from streamlsf.cli.formats.text import TYPE_SAMPLE_LINES, Lines, gather
 
-_TYPE_SAMPLE_LINES = 100_000
-_MISSING = frozenset({"na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"})
-_BOOLEANS = {"true": True, "false": False}
 _TOTALS = frozenset({"Total", "TOTAL", "Totals", "Grand Total", "Grand total", "Sum", "SUM"})
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?|inf)")
-_GROUPED = re.compile(r"-?[1-9]\d{0,2}((,\d{3})+\.\d+|([\u00a0\u202f]\d{3})+(\.\d+)?|( \d{3})+\.\d+)")
-_CODE = re.compile(r"0\d+|\+\d{7,}|\d{19,}")  # postcodes, phone and account numbers
-_SWAP_MARKS = str.maketrans(".,", ",.")
 
 
 def read_table(lines: Lines) -> Iterator[Batch]:
@@ -43,15 +35,20 @@ def read_table(lines: Lines) -> Iterator[Batch]:
     lines.advance(layout.first_line - 1 - lines.consumed)
 
     table = _Table(source, layout)
-    splitter = Splitter(lines, layout.delimiter)
-    splitter.is_row = table.is_row
+    splitter = Splitter(lines, layout.delimiter, escapes=layout.escapes)
+    if not source.labels:  # without a vector, any line with enough delimiters would pass for a row
+        splitter.is_row = table.is_row
     if layout.titles:
         source.note(f"the table begins below {excerpt(' '.join(trimmed(layout.titles[-1].cells)))}")
+    if layout.escapes and source.options.escapes is None:
+        source.note("read as PostgreSQL's COPY writes, with backslash escapes; --no-escapes keeps them")
     source.note(layout.columns.describe(table.names))
     if layout.columns.metadata or layout.columns.id is not None:
-        table.choose_types(splitter.preview(len(lines.sample(_TYPE_SAMPLE_LINES))))
+        table.choose_types(splitter.preview(len(lines.sample(TYPE_SAMPLE_LINES))))
     lines.resume()
-    return gather(lines, _rows(lines, splitter, table), has_ids=layout.columns.id is not None)
+    return gather(
+        lines, _rows(lines, splitter, table), has_ids=layout.columns.id is not None, id_type_guessed=True
+    )
 
 
 def _rows(lines: Lines, splitter: Splitter, table: _Table) -> Iterator[NumberedRow]:
@@ -73,22 +70,8 @@ def _whole(cell: str) -> int | None:
     return int(digits) if is_integer(digits) else None
 
 
-def _number(cell: str, decimal_mark: str) -> int | float | None:
-    if is_integer(cell):
-        return int(cell)
-    text = (cell.translate(_SWAP_MARKS) if decimal_mark == "," else cell).replace("−", "-")
-    if _GROUPED.fullmatch(text):
-        text = re.sub(r"[,\s]", "", text)
-    if not _NUMBER.fullmatch(text) or _CODE.fullmatch(text):
-        return None
-    if text.lstrip("+-").isdigit():
-        return int(text) if len(text) < 19 else None
-    number = float(text)
-    return number if math.isfinite(number) or "inf" in text else None
-
-
 class _Table:
-    """Converts cells. Each column has one type, so that a title such as 1984 stays text."""
+    """Converts the records of one file."""
 
     def __init__(self, source: Source, layout: Layout) -> None:
         self._source, self._layout, self._columns = source, layout, layout.columns
@@ -100,15 +83,20 @@ class _Table:
         for key, count in Counter(self._keys.values()).items():
             if count > 1:
                 raise source.error(f"{count} columns are named {key!r}; rename them, or try --keep-case")
-        self._types = dict.fromkeys(self._columns.metadata, "text")
-        self._integer_ids = False
-        self._warned: set[int] = set()
+        self._types = {
+            c: CellType(source, key, layout.decimal_mark, from_postgres=layout.escapes)
+            for c, key in self._keys.items()
+        }
+        self._integer_ids = self._warned_of_ids = False
 
     def choose_types(self, records: Iterable[Record]) -> None:
         source, id_column = self._source, self._columns.id
-        kinds: dict[int, Counter[str]] = {column: Counter() for column in self._columns.metadata}
-        for name in source.options.text_columns:
-            kinds.pop(find_column(source, self._layout.names, name, "--text-column"), None)
+        for kind, names in (("number", source.options.number_columns), ("text", source.options.text_columns)):
+            for name in names:
+                if (
+                    column := find_column(source, self._layout.names, name, f"--{kind}-column")
+                ) in self._types:
+                    self._types[column].kind = kind
         self._integer_ids = source.options.id_type is None
         for record in records:
             cells = record.cells
@@ -121,15 +109,10 @@ class _Table:
                 and _whole(cell := cells[id_column].strip()) is None
             ):
                 self._integer_ids = not cell or self.is_labelled_total(cells) or not self.is_row(cells)
-            for column, counts in kinds.items():
-                counts[self._kind(cells[column].strip())] += 1
-        for column, counts in kinds.items():
-            kind = max(("number", "boolean"), key=counts.__getitem__)
-            others = counts.total() - counts[kind] - counts["empty"] - counts["missing"]
-            if counts[kind] > others and not counts["code"]:
-                self._types[column] = kind
-            elif not counts[kind] and not others and not counts["missing"]:
-                self._types[column] = "unknown"
+            for column, cell_type in self._types.items():
+                cell_type.observe(cells[column].strip(), record.line)
+        for cell_type in self._types.values():
+            cell_type.settle()
 
     def repeats_header(self, cells: list[str]) -> bool:
         """Files that were joined with `cat` repeat their header."""
@@ -152,7 +135,7 @@ class _Table:
         vector = self._vector(record.cells)
         fields = {}
         for column, key in self._keys.items():
-            if (value := self._value(column, record)) is not None:
+            if (value := self._types[column].value(record.cells[column].strip(), record.line)) is not None:
                 fields[key] = value
         return Row(self._id(record), vector, to_metadata(fields))
 
@@ -163,6 +146,8 @@ class _Table:
         if len(cells) < width or any(cell.strip() for cell in cells[width:]):
             hint = "; a cell that holds the delimiter needs quotes" if len(cells) > width else ""
             raise BadRowError(f"the row has {len(cells)} cells, not {width}{hint}")
+        if not self._columns.vector:
+            return NO_VECTOR
         if self._columns.spread:
             return parse_components([cells[c] for c in self._columns.vector], layout.decimal_mark)
         commas = (self._source.options.decimal or ("," if layout.delimiter != "," else ".")) == ","
@@ -174,40 +159,12 @@ class _Table:
         cell = record.cells[self._columns.id].strip()
         if self._integer_ids and (whole := _whole(cell)) is not None:
             return whole
-        if self._integer_ids and cell:
-            self._warn_of_text(self._columns.id, record, "--id-type str")
-        return to_id(cell or None, self._source.options.id_type)
-
-    def _kind(self, cell: str) -> str:
-        if not cell:
-            return "empty"
-        if _number(cell, self._layout.decimal_mark) is not None:
-            return "number"
-        if cell.lower() in _MISSING:
-            return "missing"
-        if cell.lower() in _BOOLEANS:
-            return "boolean"
-        return "code" if _CODE.fullmatch(cell) else "text"
-
-    def _value(self, column: int, record: Record) -> Any:
-        cell, kind = record.cells[column].strip(), self._types[column]
-        if not cell or kind == "text":
-            return cell or None
-        if kind != "boolean" and (number := _number(cell, self._layout.decimal_mark)) is not None:
-            return number
-        if kind != "number" and cell.lower() in _BOOLEANS:
-            return _BOOLEANS[cell.lower()]
-        if kind != "unknown":
-            if cell.lower() in _MISSING:
-                return None
-            self._warn_of_text(column, record, "--text-column")
-        return cell
-
-    def _warn_of_text(self, column: int, record: Record, flag: str) -> None:
-        if column not in self._warned:
-            self._warned.add(column)
-            self._source.note(
-                f"warning: line {record.line} has {excerpt(record.cells[column].strip())} in column "
-                f"{self.names[column]!r}, which is otherwise not text; such cells are kept as text "
-                f"({flag} keeps the whole column so)"
-            )
+        if self._integer_ids and cell and not self._warned_of_ids:
+            self._warned_of_ids = True
+            self._source.note(text_warning(self.names[self._columns.id], cell, record.line, "--id-type str"))
+        id_type = self._source.options.id_type
+        return (
+            whole
+            if id_type == "mixed" and (whole := _whole(cell)) is not None
+            else to_id(cell or None, id_type)
+        )

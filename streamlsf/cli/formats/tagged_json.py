@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import json
 import math
 import re
 from datetime import date, datetime
@@ -10,6 +11,14 @@ from typing import Any
 
 from streamlsf import times
 from streamlsf.results import Metadata
+
+
+def printable_json(value: Any) -> str:
+    """Letters of any script stay readable, and control and direction characters are escaped."""
+    text = json.dumps(value, ensure_ascii=False, allow_nan=False)
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else json.dumps(letter)[1:-1] for letter in text)
 
 
 def metadata_to_json(metadata: Metadata | None) -> Any:

@@ -11,21 +11,25 @@ import select
 import stat
 import time
 import zlib
-from collections.abc import Iterable, Iterator
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
-from streamlsf.cli.formats.batch import BadRowError, Batch, Row, Source, Stacker, excerpt
+from streamlsf.cli.formats.batch import BadRowError, Batch, NumberedRow, Source, Stacker, excerpt
 from streamlsf.limits import MAX_METADATA_BYTES
 
 # Escapes can make a line of JSON six times as long as its metadata.
 MAX_LINE_CHARS = 8 * MAX_METADATA_BYTES
 # Readers work out a file's layout from this much of its beginning.
 SAMPLE_CHARS = 2**24
+# They judge the type of a column on this many lines.
+TYPE_SAMPLE_LINES = 100_000
 # How long a row from a pipe may wait for others to share its commit.
 PIPE_WAIT_SECONDS = 0.1
 BLANKS = " \t\x1a"  # the last is DOS's end-of-file mark
+GZIP_MAGIC = b"\x1f\x8b\x08"
 
 _CHUNK_BYTES = 2**16
+_SAMPLE_CELLS = 200_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,7 +39,8 @@ _MARKS = (
 )
 _UNDECODED = re.compile("[\udc00-\udcff]")
 
-NumberedRow: TypeAlias = tuple[int, Row | BadRowError]
+
+T = TypeVar("T")
 
 
 def _keep_undecoded(error: UnicodeError) -> tuple[str, int]:
@@ -59,6 +64,17 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return None
 
 
+def unzipped(file: io.BufferedReader) -> io.BufferedIOBase:
+    return gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == GZIP_MAGIC[:2] else file
+
+
+def read_chunk(source: Source, stream: io.BufferedIOBase) -> bytes:
+    try:
+        return stream.read1(_CHUNK_BYTES)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise source.error(f"the gzip data is cut short or damaged ({error})") from error
+
+
 class Lines:
     """The lines of a file or pipe, without their ends, with as much look-ahead as a reader asks for."""
 
@@ -68,12 +84,12 @@ class Lines:
         status = os.fstat(file.fileno())
         self.is_pipe = not stat.S_ISREG(status.st_mode)
         self._file, self._size = file, status.st_size
-        self._bytes = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        self._bytes = unzipped(file)
         self._lines: list[str] = []
         self._next = 0  # in _lines
         self._partial: list[str] = []
         self._partial_chars = self._chars_read = self._chars_consumed = 0
-        self._ended = False
+        self.all_read = False
 
         head = self._read()
         while 0 < len(head) < 4 and (more := self._read()):
@@ -88,10 +104,36 @@ class Lines:
     def peek(self, ahead: int = 0) -> str | None:
         """The line that comes `ahead` lines after the next, or None beyond the end."""
         while self._next + ahead >= len(self._lines):
-            if self._ended:
+            if self.all_read:
                 return None
             self._add(self._read())
         return self._lines[self._next + ahead]
+
+    def beginning(self) -> str:
+        """The text from its first letter on, without waiting for the end of a very long first line."""
+        while True:
+            text = "".join(f"{line}\n" for line in self._lines) + "".join(self._partial)
+            text = text.lstrip(BLANKS + "\n\ufeff")
+            if self.all_read or "\n" in text or len(text) > _CHUNK_BYTES:
+                return text
+            self._add(self._read())
+
+    def chunks(self) -> Iterator[str]:
+        """Consumes the text in pieces that need not be lines."""
+        while True:
+            lines, partial = self._lines[self._next :], "".join(self._partial)
+            for number, text in enumerate([*lines, partial], self.consumed + 1):
+                try:
+                    self.check_decoded(text, number)
+                except BadRowError as problem:
+                    raise self.source.error(str(problem), number) from None
+            self.advance(len(lines))
+            self._chars_consumed += len(partial)
+            self._partial, self._partial_chars = [], 0
+            yield "".join(f"{line}\n" for line in lines) + partial
+            if self.all_read:
+                return
+            self._add(self._read())
 
     def advance(self, count: int = 1) -> None:
         """Consumes lines that have been peeked at."""
@@ -124,7 +166,7 @@ class Lines:
 
     def ready(self, deadline: float, ahead: int = 0) -> bool:
         """Whether a line that holds something, or the end, arrives by the deadline."""
-        while self.is_pipe and not self._ended:
+        while self.is_pipe and not self.all_read:
             if self._next + ahead < len(self._lines):
                 if self._lines[self._next + ahead].strip(BLANKS):
                     break
@@ -164,21 +206,18 @@ class Lines:
         return min(1.0, self._file.tell() / self._size * self._chars_consumed / max(1, self._chars_read))
 
     def _read(self) -> bytes:
-        try:
-            return self._bytes.read1(_CHUNK_BYTES)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise self.source.error(f"the gzip data is cut short or damaged ({error})") from error
+        return read_chunk(self.source, self._bytes)
 
     def _add(self, chunk: bytes) -> None:
-        self._ended = not chunk
+        self.all_read = not chunk
         try:
-            text = self._decoder.decode(chunk, final=self._ended)
+            text = self._decoder.decode(chunk, final=self.all_read)
         except UnicodeError as error:
             raise self.source.error(f"{error}; try another --encoding") from error
         self._chars_read += len(text)
         *whole, rest = text.split("\n")
-        if self._ended and (rest or self._partial_chars):
-            whole.append(rest)
+        if self.all_read and (rest or self._partial_chars):
+            whole, rest = [*whole, rest], ""
         if whole:
             whole[0] = "".join(self._partial) + whole[0]
             self._partial, self._partial_chars = [], 0
@@ -191,23 +230,31 @@ class Lines:
             raise self.source.error(f"the line is longer than {MAX_LINE_CHARS:,} characters", line)
 
 
-def gather(lines: Lines, rows: Iterable[NumberedRow], *, has_ids: bool) -> Iterator[Batch]:
+def first_rows(rows: Iterable[T], width: Callable[[T], int]) -> list[T]:
+    """Enough rows to judge a layout by. Wide rows say as much as narrow ones, and cost more."""
+    taken, cells = [], 0
+    for row in rows:
+        taken.append(row)
+        if (cells := cells + width(row)) > _SAMPLE_CELLS and len(taken) > 2:
+            break
+    return taken
+
+
+def gather(
+    lines: Lines, rows: Iterable[NumberedRow], *, has_ids: bool, id_type_guessed: bool = False
+) -> Iterator[Batch]:
     """Groups rows into batches, and gives a short batch rather than wait for a slow pipe."""
     stacker = Stacker(lines.source.dim)
     held: list[NumberedRow] = []
 
     def batch() -> Batch:
-        parsed = [row if isinstance(row, Row) else None for _, row in held]
-        vectors, problems = stacker.stack([row.vector if isinstance(row, Row) else row for _, row in held])
-        return Batch(
-            vectors=vectors,
-            ids=[row.id if row else None for row in parsed] if has_ids else None,
-            metadata=[row.metadata if row else None for row in parsed],
-            problems=problems,
-            places=[line for line, _ in held],
+        return stacker.batch(
+            held,
+            has_ids=has_ids,
             unit="line",
             end=lines.consumed,
             fraction=lines.fraction,
+            id_type_guessed=id_type_guessed,
         )
 
     deadline = 0.0

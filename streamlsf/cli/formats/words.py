@@ -6,10 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
+from typing import Any
 
-from streamlsf.cli.formats.batch import BadRowError, Batch, Row, Source, excerpt
+from numpy.typing import NDArray
+
+from streamlsf.cli.formats.batch import BadRowError, Batch, NumberedRow, Row, Source, excerpt
 from streamlsf.cli.formats.scalars import is_component, is_fractional, parse_components, to_id
-from streamlsf.cli.formats.text import BLANKS, Lines, NumberedRow, gather
+from streamlsf.cli.formats.text import BLANKS, Lines, first_rows, gather
+from streamlsf.limits import MAX_DIM
 
 _SAMPLE_LINES = 200
 _HEADER = re.compile(r"[ \t]*([0-9]{1,18})[ \t]+([0-9]{1,9})[ \t]*")
@@ -21,7 +25,10 @@ def split_fields(line: str) -> list[str]:
 
 
 def trailing_numbers(fields: Sequence[str]) -> int:
-    return sum(1 for _ in takewhile(is_component, reversed(fields)))
+    """Numbers far beyond the limit of a vector are only counted."""
+    checked = fields[-2 * MAX_DIM :]
+    count = sum(1 for _ in takewhile(is_component, reversed(checked)))
+    return len(fields) - (not is_component(fields[0])) if 0 < count == len(checked) else count
 
 
 def read_words(lines: Lines) -> Iterator[Batch]:
@@ -31,7 +38,7 @@ def read_words(lines: Lines) -> Iterator[Batch]:
         return
     if source.options.vector_column is not None or source.options.id_column not in (None, "1"):
         raise source.error("GloVe and word2vec text has no named columns; for a table, pass --format csv")
-    rows = [split_fields(line) for line in sample]
+    rows = first_rows(map(split_fields, sample), len)
     promised = None
     if header := _header(source, sample[0], rows[1:]):
         (promised, dim), has_tokens = header, True
@@ -112,18 +119,20 @@ def _split_token(line: str, dim: int) -> tuple[str, list[str]]:
     return token, numbers
 
 
+def token_row(source: Source, token: str, vector: NDArray[Any]) -> Row:
+    if source.queries:
+        return Row(None, vector)
+    if source.options.no_ids:
+        return Row(None, vector, {"token": token})
+    return Row(to_id(token, source.options.id_type), vector)
+
+
 def _rows(lines: Lines, dim: int, has_tokens: bool, decimal_mark: str) -> Iterator[NumberedRow]:
-    options = lines.source.options
     for number, line in lines.numbered():
         try:
             lines.check_decoded(line, number)
             token, numbers = _split_token(line, dim) if has_tokens else (None, split_fields(line))
             vector = parse_components(numbers, decimal_mark)
-            if token is None or lines.source.queries:
-                yield number, Row(None, vector)
-            elif options.no_ids:
-                yield number, Row(None, vector, {"token": token})
-            else:
-                yield number, Row(to_id(token, options.id_type), vector)
+            yield number, Row(None, vector) if token is None else token_row(lines.source, token, vector)
         except BadRowError as problem:
             yield number, problem
