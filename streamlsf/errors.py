@@ -35,3 +35,11 @@ class FormatVersionError(Error):
 
 class StorageError(Error, OSError):
     """The file system refused: a full disk, a limit, a permission or a lock."""
+
+
+class MissingIndexError(IndexNotFoundError, CorruptIndexError):
+    """The index of an open handle has been moved or deleted. Release 0.1.0 reported that as damage."""
+
+
+class ReplacedIndexError(StorageError):
+    """The path of an open handle now leads to another index."""

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from streamlsf.filters import autoplan
 from streamlsf.filters.plan import Plan
-from streamlsf.inputs import folder_path
 from streamlsf.kernels import native
 from streamlsf.storage import ids, index_folder, items, keys, segments
-from streamlsf.storage.lmdb import data_file, registry
+from streamlsf.storage.lmdb import copying, data_file, registry
 from streamlsf.storage.lmdb.values import Txn, delete_prefix, page_size
+from streamlsf.storage.paths import folder_path
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import save_state
 from streamlsf.upkeep import generations
@@ -60,7 +60,7 @@ def compact(path: str | os.PathLike[str]) -> tuple[int, int]:
         before = index_folder.size_of(path)
         with data_file.open_checked(path) as environment, environment.begin(buffers=True) as txn:
             data_file.check_pages(path)  # LMDB's copy trusts them
-            data_file.copy_compactly(environment, txn, path)
+            copying.copy_compactly(environment, txn, path)
         return before, index_folder.size_of(path)
 
 

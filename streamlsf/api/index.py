@@ -7,26 +7,28 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
+from time import monotonic
 from typing import Any, Self, TypeVar
 
 from numpy.typing import ArrayLike
 
 from streamlsf import inputs, limits
 from streamlsf.admin import backup, maintenance, verify
+from streamlsf.api.following import Follower
 from streamlsf.api.read_calls import ReadCalls
 from streamlsf.api.snapshot import Snapshot, begin_reading
 from streamlsf.api.transaction import Transaction
 from streamlsf.api.write_calls import WriteCalls
 from streamlsf.calibration import job
-from streamlsf.errors import InvalidInputError, ReadOnlyError
+from streamlsf.errors import ClosedError, CorruptIndexError, InvalidInputError, ReadOnlyError, StorageError
 from streamlsf.filters import autoplan
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.filters.plan import FILTER_KINDS, Plan, check_filters, check_plan
 from streamlsf.results import Report
 from streamlsf.search.view import view_of
-from streamlsf.storage import filter_file
+from streamlsf.storage import filter_file, paths
 from streamlsf.storage.lmdb import registry
-from streamlsf.storage.lmdb.data_file import raise_ours
+from streamlsf.storage.lmdb.data_file import raise_ours, translating
 from streamlsf.storage.lmdb.environment import Session
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
@@ -38,12 +40,15 @@ from streamlsf.write.mutations import Mutations
 
 T = TypeVar("T")
 
+_SIGNS_OF_A_SWAP = (ClosedError, CorruptIndexError, StorageError)  # what a read may meet right after one
+
 
 def open(
     path: str | os.PathLike[str],
     dim: int | None = None,
     *,
     readonly: bool = False,
+    immutable: bool = False,
     metric: str | None = None,
     filters: str | None = None,
     plan: Plan | None = None,
@@ -56,9 +61,12 @@ def open(
     """Opens an index, and creates it if it is missing and `dim` is given.
 
     Args:
-        path: The index's folder. A new index needs one that is missing or empty.
+        path: The index's folder. A new index needs one that is missing or empty. "~" is the home folder.
         dim: The dimension of the vectors, up to 16,384. An existing index does not need it.
-        readonly: Makes every write through this handle an error, and never creates an index.
+        readonly: Makes every write through this handle an error, and never creates an index. If
+            another index is moved to the path, the handle goes on to that one within a second.
+        immutable: Reads without locks or any write permission, on your word that nothing writes to the index
+            while it is open. It implies `readonly`.
         metric: How vectors are compared: "cosine" (the default), "dot" or "euclidean". The last two store
             vectors as they are given.
         filters: "fitted" (the default) fits the filters to the data by k-means, which is fastest. "gaussian"
@@ -84,7 +92,8 @@ def open(
         CorruptIndexError: One of its files is missing or damaged.
         StorageError: The system refuses, for lack of space or permission.
     """
-    folder = inputs.folder_path(path)
+    link = paths.path_with_links(path)
+    folder, readonly = paths.folder_path(link), bool(readonly or immutable)
     dim = None if dim is None else inputs.whole_number("dim", dim, limits.MAX_DIM)
     metric = None if metric is None else inputs.one_of("metric", metric, inputs.METRICS)
     filters = None if filters is None else inputs.one_of("filters", filters, FILTER_KINDS)
@@ -116,9 +125,11 @@ def open(
             unindexed or [],
             copies,
         )
-    index = Index(Handle(registry.acquire(folder, create), durable=durable, threads=threads), bool(readonly))
+    environment = registry.acquire(folder, create, immutable=bool(immutable))
+    handle = Handle(environment, durable=durable, threads=threads, link=link)
+    index = Index(Follower(handle, readonly=readonly, immutable=bool(immutable)))
     try:
-        state = index._in_session(_matrices, lambda txn, matrices: load_state(txn), ())
+        state = _read_through(handle, _matrices, lambda txn, matrices: load_state(txn), ())
         index._dim, index._metric, index._dtype = state.dim, state.metric, state.dtype
         for name, asked, found in (
             ("dim", dim, state.dim),
@@ -156,6 +167,23 @@ def _matrices(session: Session) -> dict[int, FilterMatrix]:
     }
 
 
+def _read_through(
+    handle: Handle, prepare: Callable[[Session], object], action: Callable[..., T], arguments: tuple[Any, ...]
+) -> T:
+    session = Session(handle.environment, handle)
+    with session.lock:
+        try:
+            prepared = begin_reading(session, prepare)
+            result = action(session.txn, prepared, *arguments)
+            session.end()  # not in a `finally`, where an interrupt would leave the session open for good
+            return result
+        except BaseException as problem:
+            try:
+                raise_ours(problem, handle.path)
+            finally:
+                session.end()
+
+
 class Index(WriteCalls):
     """A handle on an index, made by `streamlsf.open`.
 
@@ -163,29 +191,35 @@ class Index(WriteCalls):
     and it survives fork and pickling.
 
     Besides the errors that it lists, any call raises `ClosedError` after `close()`, and `CorruptIndexError`
-    if it meets damaged data.
+    if it meets damaged data. Within a second of the folder being moved or deleted, calls raise
+    `IndexNotFoundError`. If another index has taken its place they raise `StorageError`, unless the handle is
+    read-only.
     """
 
-    def __init__(self, handle: Handle, readonly: bool) -> None:
-        self._handle, self._readonly = handle, readonly
-        self._upkeep = Upkeep(handle)
+    def __init__(self, follower: Follower) -> None:
+        self._follower = follower
+        self._upkeep = Upkeep(follower.handle)
+
+    @property
+    def _handle(self) -> Handle:
+        return self._follower.handle
 
     @property
     def path(self) -> Path:
         """The index's folder, as an absolute path."""
-        return self._handle.environment.path
+        return self._handle.path
 
     @property
     def readonly(self) -> bool:
-        """Whether the handle was opened with `readonly=True`."""
-        return self._readonly
+        """Whether the handle was opened with `readonly=True` or `immutable=True`."""
+        return self._follower.readonly
 
     def close(self) -> None:
         """Closes the handle and its snapshots, once other threads' running calls have ended.
 
         Closing it again does nothing.
         """
-        self._handle.close()
+        self._follower.close()
 
     __del__ = close
 
@@ -199,11 +233,14 @@ class Index(WriteCalls):
         return f"<streamlsf.Index {os.fspath(self.path)!r}{', closed' * self._handle.closed}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._handle.check_open()
-        durability = "commit" if self._handle.durable else "relaxed"
+        (handle := self._handle).check_open()
         return partial(
-            open, readonly=self._readonly, durability=durability, threads=self._handle.chosen_threads
-        ), (self.path,)
+            open,
+            readonly=self.readonly,
+            immutable=self._follower.immutable,
+            durability="commit" if handle.durable else "relaxed",
+            threads=handle.chosen_threads,
+        ), (handle.place() if self.readonly else handle.path,)
 
     def snapshot(self) -> Snapshot:
         """Fixes the state of this moment, for several reads that must agree with each other.
@@ -211,7 +248,7 @@ class Index(WriteCalls):
         Returns:
             A `Snapshot`, which has the reading calls. Close it soon, or use it in a `with` block.
         """
-        return Snapshot(self, self._handle)
+        return self._following(self._trusted_handle(), partial(Snapshot, self))
 
     def transaction(self) -> Transaction:
         """Makes several writes one commit: `with index.transaction() as tx:`.
@@ -269,7 +306,9 @@ class Index(WriteCalls):
         Returns:
             A `Report`. Damage is listed in its `problems`, and is not raised.
         """
-        return verify.verify(self._in_session)
+        return self._following(
+            self._checked_handle(), lambda handle: verify.verify(partial(_read_through, handle))
+        )
 
     def backup(self, path: str | os.PathLike[str]) -> None:
         """Writes a compact copy of the state of this moment. Writers may go on meanwhile.
@@ -281,12 +320,17 @@ class Index(WriteCalls):
             InvalidInputError: The folder holds other files.
             StorageError: The copy does not fit. No part of it is left behind.
         """
-        self._in_session(_matrices, backup.backup, (self._handle.environment, inputs.folder_path(path)))
+        target = paths.folder_path(path)
+        self._following(
+            self._checked_handle(),
+            lambda handle: _read_through(handle, _matrices, backup.backup, (handle.environment, target)),
+        )
 
     def _writable(self) -> Handle:
         self._handle.check_open()
-        if self._readonly:
-            raise ReadOnlyError(f"{self.path} was opened with readonly=True; open it without to write")
+        if self.readonly:
+            mode = "immutable" if self._follower.immutable else "readonly"
+            raise ReadOnlyError(f"{self.path} was opened with {mode}=True; open it without to write")
         return self._handle
 
     def _write(self, change: Callable[[Mutations], T]) -> T:
@@ -299,23 +343,31 @@ class Index(WriteCalls):
         return result
 
     def _read(self, action: Callable[..., T], *arguments: Any) -> T:
-        return self._in_session(view_of, action, arguments)
+        """`_following` with `_trusted_handle`, spelled out because a query is too short for more calls."""
+        if monotonic() > (handle := self._follower.handle).trusted_until:
+            handle = self._checked_handle()
+        try:
+            return _read_through(handle, view_of, action, arguments)
+        except _SIGNS_OF_A_SWAP:
+            if self._checked_handle() is handle:
+                raise
+        return self._read(action, *arguments)
 
-    def _in_session(
-        self, prepare: Callable[[Session], object], action: Callable[..., T], arguments: tuple[Any, ...]
-    ) -> T:
-        session = Session(self._handle.environment, self._handle)
-        with session.lock:
-            try:
-                prepared = begin_reading(session, prepare)
-                result = action(session.txn, prepared, *arguments)
-                session.end()  # not in a `finally`, where an interrupt would leave the session open for good
-                return result
-            except BaseException as problem:
-                try:
-                    raise_ours(problem, self.path)
-                finally:
-                    session.end()
+    def _following(self, handle: Handle, read: Callable[[Handle], T]) -> T:
+        """Reads again if the read failed because another index has taken the path."""
+        try:
+            return read(handle)
+        except _SIGNS_OF_A_SWAP:
+            if (current := self._checked_handle()) is handle:
+                raise
+        return self._following(current, read)
+
+    def _trusted_handle(self) -> Handle:
+        return self._checked_handle() if monotonic() > self._handle.trusted_until else self._handle
+
+    def _checked_handle(self) -> Handle:
+        with translating(self.path):
+            return self._follower.checked_handle(self._dim, self._metric)
 
     def _one_state(self) -> AbstractContextManager[ReadCalls]:
         return self.snapshot()

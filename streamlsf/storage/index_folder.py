@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import os
 import re
@@ -25,13 +26,26 @@ LOCK_FILE = "lock.mdb"
 UNFINISHED = ".unfinished"  # ends the name of a file until it is whole
 FILTER_FILE = re.compile(r"filters-(\d+)\.bin")
 
+_RACING_SECONDS = 10.0  # creators that race each other have settled it long before
 _HARMLESS = {"lost+found", ".DS_Store"}  # what file systems put into a folder that is empty to its user
+
+
+def sync_file(descriptor: int) -> None:
+    """On macOS, fsync leaves the data in the drive's own cache."""
+    if hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as refusal:
+            if refusal.errno not in (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY):  # the file system lacks it
+                raise
+    os.fsync(descriptor)
 
 
 def sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_file(descriptor)
     finally:
         os.close(descriptor)
 
@@ -43,7 +57,7 @@ def replacing(path: Path) -> Iterator[int]:
     try:
         with unfinished.open("wb", buffering=0) as file:
             yield file.fileno()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
         unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
@@ -78,6 +92,9 @@ class FolderLock:
             raise _not_found(folder) from None
         except NotADirectoryError:
             raise InvalidInputError(f"{folder} is not a folder, and an index is one") from None
+
+    def is_on(self, folder: Path) -> bool:
+        return os.path.samestat(os.fstat(self._descriptor), folder.stat())
 
     def share(self) -> None:
         fcntl.flock(self._descriptor, fcntl.LOCK_SH)
@@ -120,19 +137,30 @@ def holds_index(folder: Path) -> bool:
     return False
 
 
+def check_without_locking(folder: Path) -> None:
+    FolderLock(folder).close()  # which says so if the path is missing, or is no folder
+    if not holds_index(folder):
+        raise _not_found(folder)
+
+
 def _is_ours(name: str) -> bool:
     name = name.removesuffix(UNFINISHED)
     return name in (MARKER, DATA_FILE, LOCK_FILE) or bool(FILTER_FILE.fullmatch(name))
 
 
+def format_in(marker: bytes) -> int | None:
+    found = re.fullmatch(rb"streamlsf format (\d+)\s*", marker)
+    return int(found[1]) if found else None
+
+
 def _check_version(folder: Path) -> None:
     with (folder / MARKER).open("rb") as file:
-        found = re.fullmatch(rb"streamlsf format (\d+)\s*", file.read(64))
-    if not found:
+        found = format_in(file.read(64))
+    if found is None:
         raise CorruptIndexError(f"{folder / MARKER} is damaged; restore it from a backup")
-    if not 1 <= int(found[1]) <= FORMAT_VERSION:
+    if not 1 <= found <= FORMAT_VERSION:
         raise FormatVersionError(
-            f"{folder} has format {int(found[1])} and this release reads up to format {FORMAT_VERSION}; "
+            f"{folder} has format {found} and this release reads up to format {FORMAT_VERSION}; "
             "upgrade streamlsf"
         )
 
@@ -141,7 +169,7 @@ def _write_marker(path: Path, mode: str, version: int) -> None:
     with path.open(mode) as file:
         file.write(b"streamlsf format %d\n" % version)
         file.flush()
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
 
 
 def mark_format(folder: Path, version: int) -> None:
@@ -196,7 +224,7 @@ def claim(
             _make_folders(folder)
         except NotADirectoryError:
             raise InvalidInputError(f"{folder} lies under a file, and an index is a folder") from None
-    lock = FolderLock(folder)
+    lock, waited = FolderLock(folder), 0.0
     try:
         while True:
             lock.share()
@@ -207,7 +235,12 @@ def claim(
             if not fill:
                 raise _not_found(folder)
             if not lock.try_exclusive():
-                time.sleep(0.001 + os.urandom(1)[0] / 25_000)  # another creator is racing us
+                time.sleep(pause := 0.001 + os.urandom(1)[0] / 25_000)  # another creator is racing us
+                if (waited := waited + pause) > _RACING_SECONDS:
+                    raise StorageError(
+                        f"{folder} was emptied while its index was open; close every handle on it, "
+                        "or remove the folder itself, before creating another"
+                    )
             elif not holds_index(folder):
                 _create(folder, fill, version)
                 lock.share()

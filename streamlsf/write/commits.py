@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 from streamlsf.storage import upgrade
@@ -15,12 +17,19 @@ from streamlsf.threads import usable_cores
 
 T = TypeVar("T")
 
+_TRUSTED_SECONDS = 0.5  # so long, reads take it for granted that the path still leads to the index
+
 
 class Handle:
     """One user of the process's environment for an index, and the owner of that user's sessions."""
 
-    def __init__(self, environment: Environment, *, durable: bool, threads: int | None = None) -> None:
+    def __init__(
+        self, environment: Environment, *, durable: bool, threads: int | None = None, link: Path | None = None
+    ) -> None:
+        """`link` is the path as it was given, which may go through symbolic links."""
         self.environment, self.durable, self.chosen_threads = environment, durable, threads
+        self.path, self.link = link.resolve() if link else environment.path, link or environment.path
+        self.trusted_until = time.monotonic() + _TRUSTED_SECONDS
         self.closed = False
         self._still_open = [True]
 
@@ -40,9 +49,18 @@ class Handle:
         if self.closed:
             raise self.environment.closed_error()
 
-    def begin(self, session: Session) -> State:
+    def place(self) -> Path:
+        """Where the index must be. A link that is gone says nothing about its former target."""
+        return self.link if self.link != self.path and data_file.identity(self.link) else self.path
+
+    def check_in_place(self) -> None:
         self.check_open()
-        self.environment.begin_write(session)
+        self.environment.check_found_at(self.place())
+        self.trusted_until = time.monotonic() + _TRUSTED_SECONDS
+
+    def begin(self, session: Session, *, repeatable: bool = False) -> State:
+        self.check_in_place()
+        self.environment.begin_write(session, repeatable=repeatable)
         return load_state(session.txn)
 
     def finish(self, session: Session, state: State, *, durable: bool = True) -> None:
@@ -64,7 +82,7 @@ class Handle:
         session = Session(self.environment, self)
         try:
             with session.lock:
-                state = self.begin(session)
+                state = self.begin(session, repeatable=True)
                 result = change(session.txn, state)
                 self.finish(session, state, durable=durable)
             session.end()  # here too, in case an interrupt cuts the one below short

@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import errno
 import os
-import resource
-import stat
 import time
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import lmdb
 
 from streamlsf.errors import CorruptIndexError, Error, StorageError
 from streamlsf.kernels import native
-from streamlsf.storage.index_folder import DATA_FILE, replacing
-from streamlsf.storage.lmdb import lock_file, tree
-from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.index_folder import DATA_FILE, LOCK_FILE
+from streamlsf.storage.lmdb import address_space, lock_file, semaphores, tree
+from streamlsf.storage.lmdb.write_lock import WriteLock
 
 FAULTS = (lmdb.Error, native.DamagedError, OSError)
 
-HEADROOM = 64 * 2**30  # address space costs no disk, but all indexes of a process share 128 TiB of it
+# What the map has to spare. It costs no disk, but all indexes of a process share its address space.
+HEADROOM = 64 * 2**30
 _CAPPED_HEADROOM = 2**27  # under a limit on address space
+_SMALLEST_SHARE = 2**20
 _LEAST_HEADROOM = 2**16
 _DAMAGE = (
     native.DamagedError,
@@ -35,6 +36,8 @@ _DAMAGE = (
     lmdb.IncompatibleError,
     lmdb.CursorFullError,
 )
+
+_locks_by_mutexes = False  # until that has been seen
 
 
 class MapFullError(StorageError):
@@ -50,6 +53,8 @@ def _translated(fault: Exception, folder: Path) -> Error:
         return StorageError(
             f"{folder} has over {lock_file.MAX_READERS:,} reads under way, the limit; close some snapshots"
         )
+    if "already open in this process" in str(fault):  # py-lmdb has no class for it
+        return StorageError(f"{folder} is still open in this process; close every handle on it and try again")
     error = StorageError(f"cannot use {folder}: {fault}; check free space, limits and permissions")
     error.errno = (
         fault.errno if isinstance(fault, OSError) else max(getattr(fault, "code", 0), 0) or errno.EIO
@@ -85,41 +90,43 @@ def translating(folder: Path, damaged: Path | None = None) -> Iterator[None]:
         raise_ours(problem, damaged if damaged and isinstance(problem, _DAMAGE) else folder)
 
 
-def _headroom(used: int) -> int:
-    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
-        return used + HEADROOM
-    return max(used // 4, min(HEADROOM, _CAPPED_HEADROOM))
+def _headroom(used: int, maps: int) -> int:
+    share = max(address_space.share(maps), _CAPPED_HEADROOM // maps, _SMALLEST_SHARE)
+    most = min(HEADROOM, _CAPPED_HEADROOM) if address_space.is_limited() else used + HEADROOM
+    return max(used // 4, min(most, share))
 
 
 def _map_size(used: int, headroom: int) -> int:
     return -(-(used + headroom) // 2**16) * 2**16
 
 
-def _used_and_left(environment: lmdb.Environment) -> tuple[int, int]:
+def used_and_left(environment: lmdb.Environment) -> tuple[int, int]:
+    """The bytes of the memory map."""
     info = environment.info()
     used = (info["last_pgno"] + 1) * environment.stat()["psize"]
     return used, info["map_size"] - used
 
 
-def is_running_out(environment: lmdb.Environment) -> bool:
-    used, left = _used_and_left(environment)
-    return 2 * left < _headroom(used)
+def map_size(environment: lmdb.Environment, maps: int, least_headroom: int = 0) -> int:
+    """For one of so many indexes that this process has open."""
+    used, _ = used_and_left(environment)
+    return _map_size(used, max(_headroom(used, maps), least_headroom))
 
 
-def next_map_size(environment: lmdb.Environment, *, overflowed: bool) -> int:
-    used, left = _used_and_left(environment)
-    return _map_size(used, max(_headroom(used), left * (1 + overflowed)))
-
-
-def open_unchecked(folder: Path, size: int = 0, *, readonly: bool = False) -> lmdb.Environment:
+def open_unchecked(folder: Path) -> lmdb.Environment:
+    """For a new index, which nobody else has open. Its first commit is small."""
     lock_file.prepare(folder)
-    headroom = _headroom(size)
+    return _open(folder, 0, _SMALLEST_SHARE, readonly=False, lock=True)
+
+
+def _open(folder: Path, size: int, headroom: int, *, readonly: bool, lock: bool) -> lmdb.Environment:
     while True:
         try:
             return lmdb.open(
-                os.fspath(folder),
+                os.fsencode(folder),  # it encodes a str only if that is valid UTF-8
                 map_size=_map_size(size, headroom),
                 readonly=readonly,
+                lock=lock,
                 create=False,
                 mode=0o666,
                 metasync=False,  # a commit that must be durable syncs once more by itself
@@ -135,28 +142,53 @@ def open_unchecked(folder: Path, size: int = 0, *, readonly: bool = False) -> lm
                 ) from fault
 
 
-def identity(folder: Path) -> tuple[int, int]:
+def _with_recovery(folder: Path, open_lmdb: Callable[[], lmdb.Environment]) -> lmdb.Environment:
+    """Only the lock file of an open environment tells how this build of LMDB locks."""
+    global _locks_by_mutexes
+    environment = open_lmdb()
+    if _locks_by_mutexes:
+        return environment
+    with ExitStack() as undo:
+        undo.callback(environment.close)
+        undo.callback(os.close, descriptor := os.open(folder / LOCK_FILE, os.O_RDWR))
+        if semaphores.names_in(descriptor):
+            recovering = semaphores.RecoveringEnvironment(environment, folder, descriptor)
+            undo.pop_all()
+            return cast(lmdb.Environment, recovering)
+    _locks_by_mutexes = True
+    return open_lmdb()  # again, as closing the descriptor has dropped its locks
+
+
+def identity(folder: Path) -> tuple[int, int] | None:
+    """Of the data file, if there is one. The system uses the number again once nobody has that file open."""
     try:
-        found = (folder / DATA_FILE).stat()
-    except FileNotFoundError:
-        raise CorruptIndexError(f"{folder / DATA_FILE} is missing; restore the index from a backup") from None
+        found = os.stat(os.path.join(folder, DATA_FILE))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
     return found.st_dev, found.st_ino
 
 
-def open_checked(folder: Path) -> lmdb.Environment:
+def missing(folder: Path) -> CorruptIndexError:
+    return CorruptIndexError(f"{folder / DATA_FILE} is missing; restore the index from a backup")
+
+
+def open_checked(folder: Path, maps: int = 1, *, immutable: bool = False) -> lmdb.Environment:
     """LMDB takes an empty file for a new database, and dies by SIGBUS on a truncated one."""
     path = folder / DATA_FILE
-    identity(folder)
+    if not identity(folder):
+        raise missing(folder)
     with path.open("rb") as file, _advising_backup(folder):
-        with lock_file.one_opener_at_a_time(folder):
+        with nullcontext() if immutable else lock_file.one_opener_at_a_time(folder):
             commit = tree.latest_commit(file.fileno())
-            size, readonly = commit.pages * commit.page_bytes, not os.access(path, os.W_OK)
-            environment = open_unchecked(folder, size, readonly=readonly)
+            lock = not immutable and lock_file.prepare(folder)
+            size, readonly = commit.pages * commit.page_bytes, not (lock and os.access(path, os.W_OK))
+            open_lmdb = partial(_open, folder, size, _headroom(size, maps), readonly=readonly, lock=lock)
+            environment = _with_recovery(folder, open_lmdb) if lock else open_lmdb()
         try:
             environment.reader_check()  # with no writer about, killed readers' slots would add up
-            with _begin_in_full_map(environment):
+            with _begin_in_full_map(environment, maps):
                 tree.check_length(file.fileno())
-            publish_last_commit(environment)
+            publish_last_commit(environment, folder)
         except BaseException:
             environment.close()
             raise
@@ -171,42 +203,33 @@ def _advising_backup(folder: Path) -> Iterator[None]:
         raise CorruptIndexError(f"{folder} is damaged: {damage}; restore the index from a backup") from None
 
 
-def _begin_in_full_map(environment: lmdb.Environment) -> lmdb.Transaction[bytes]:
+def _begin_in_full_map(environment: lmdb.Environment, maps: int) -> lmdb.Transaction[bytes]:
     while True:
         try:
             return environment.begin()
         except lmdb.MapResizedError:
-            environment.set_mapsize(next_map_size(environment, overflowed=False))
+            environment.set_mapsize(map_size(environment, maps))
 
 
-def publish_last_commit(environment: lmdb.Environment) -> None:
+def publish_last_commit(environment: lmdb.Environment, folder: Path) -> None:
     """A writer killed at the very end of a commit has made it, but has not yet shown it to readers.
 
-    Taking the write lock does. Else its successor would read the old checkpoint, and write a batch twice.
+    Beginning a write does. Else its successor would read the old checkpoint, and write a batch twice.
     """
     made = environment.info()["last_txnid"]
     with suppress(lmdb.MapResizedError):
-        for _ in range(50):  # a live writer needs a moment
+        for attempt in range(1000):
             with environment.begin() as txn:
                 if txn.id() >= made or environment.flags()["readonly"]:
                     return
+            if attempt >= 50:  # a live writer needs a moment
+                with closing(WriteLock(folder)) as lock:
+                    if lock.try_to_take():  # or its holder is about to do this
+                        environment.begin(write=True).abort()
             time.sleep(0.001)
-        environment.begin(write=True).abort()
 
 
 def check_pages(folder: Path) -> None:
     """Needs an open transaction."""
     with (folder / DATA_FILE).open("rb") as file:
         tree.check_pages(file.fileno())
-
-
-def copy_compactly(environment: lmdb.Environment, txn: Txn, folder: Path) -> None:
-    """A file that the copy replaces hands down its owner and mode."""
-    path = folder / DATA_FILE
-    with replacing(path) as descriptor:
-        with suppress(FileNotFoundError):
-            old = path.stat()
-            with suppress(PermissionError):
-                os.fchown(descriptor, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
-            os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
-        environment.copyfd(descriptor, compact=True, txn=txn)

@@ -6,23 +6,39 @@ import gc
 import threading
 import time
 import weakref
+from collections import deque
 from pathlib import Path
 from typing import Protocol, TypeVar
 
 import lmdb
 
-from streamlsf.errors import ClosedError, InvalidInputError, ReadOnlyError, StorageError
+from streamlsf.errors import (
+    ClosedError,
+    InvalidInputError,
+    MissingIndexError,
+    ReadOnlyError,
+    ReplacedIndexError,
+    StorageError,
+)
 from streamlsf.storage import index_folder
-from streamlsf.storage.lmdb import data_file
+from streamlsf.storage.lmdb import copying, data_file
+from streamlsf.storage.lmdb.semaphores import RecoveringEnvironment
 from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.lmdb.write_lock import WriteLock
 
 T = TypeVar("T")
 
 _WAIT_SECONDS = 10.0  # for other threads' transactions, before a resize or a fork
 _BRIEF_SECONDS = 0.1  # for their running calls, before a resize that can be put off
 _READER_CHECK_SECONDS = 0.5
+# A `transaction()` block cannot be run again in a larger map. So among many indexes, the few that had the
+# latest blocks get the room that they would have alone.
+_ROOMY_MAPS = 8
+_ROOM_FOR_A_BLOCK = 2**30
 
 _never_freed: list[object] = []
+_mapped: set[Environment] = set()
+_enlarged: deque[Environment] = deque()
 
 
 class Owner(Protocol):
@@ -88,31 +104,52 @@ def _abort(session: Session) -> None:
 
 
 class Environment:
-    def __init__(self, path: Path, lock: index_folder.FolderLock) -> None:
-        self.path, self._folder_lock = path, lock
-        self.identity = data_file.identity(path)
+    def __init__(self, path: Path, identity: tuple[int, int]) -> None:
+        self.path, self.identity = path, identity
+        self._folder_lock: index_folder.FolderLock | None = None  # none while all handles are immutable
         self.users = 0
         self._forked_in_use = self._folder_synced = False
         self._lmdb: lmdb.Environment | None = None
+        # One that is inherited or has lost its map. While it is open, no other file can take its identity.
+        self._unusable: lmdb.Environment | None = None
+        self._granted = 0  # what the map had to spare when it was made
         self._reset()
 
     def _reset(self) -> None:
         self._gate = threading.RLock()  # held to begin a transaction, and to keep others from it
         self._write_turn = threading.RLock()
         self._writer: Session | None = None
+        self._write_lock: WriteLock | None = None
         self._sessions: set[Session] = set()
         # Ended read transactions keep their reader slot for as long as anything refers to them.
         self.lingering: weakref.WeakSet[Txn] = weakref.WeakSet()
         self._checked_readers = 0.0
         self.cache = Cache()
 
-    def connect(self) -> None:
-        """For each new handle."""
+    def connect(self, path: Path, lock: index_folder.FolderLock | None) -> None:
+        """For each new handle. It takes the lock over. An immutable handle has none."""
         with self._gate:
-            if self._lmdb is None:
-                self._opened()
-            elif self._writer is None:
-                data_file.publish_last_commit(self._lmdb)
+            try:
+                self.check_found_at(path)
+                if lock and not self._folder_lock:
+                    self._open_with_locks(lock)
+                elif self._lmdb is None:
+                    self._opened()
+                elif self._writer is None:
+                    data_file.publish_last_commit(self._lmdb, self.path)
+            finally:
+                if lock and lock is not self._folder_lock:
+                    lock.close()
+
+    def _open_with_locks(self, lock: index_folder.FolderLock) -> None:
+        self._wait_for_sessions("is open with immutable=True, and cannot begin to use locks")
+        self._close_lmdb()
+        try:
+            self._folder_lock = lock
+            self._opened()
+        except BaseException:
+            self._folder_lock = None  # immutable handles go on as before
+            raise
 
     def is_inside_call(self, owner: Owner) -> bool:
         """Whether this very thread has a call of the owner's under way."""
@@ -120,6 +157,13 @@ class Environment:
             session for session in (self._writer, *self._sessions) if session and session.owner is owner
         ]
         return any(session.lock._is_owned() for session in sessions)  # type: ignore[attr-defined]
+
+    def close_if_idle(self, owner: Owner) -> bool:
+        """Keeps the owner from beginning sessions, unless it has some."""
+        with self._gate:
+            if not any(session.owner is owner for session in list(self._sessions)):
+                owner.closed = True
+            return owner.closed
 
     def end_sessions(self, owner: Owner) -> None:
         with self._gate:
@@ -131,11 +175,17 @@ class Environment:
             session.end()
 
     def close(self) -> None:
+        with self._gate:  # another index may be shrinking this map
+            self._close_lmdb()
+        if self._folder_lock:
+            self._folder_lock.close()
+
+    def _close_lmdb(self) -> None:
         self.cache = Cache()
-        closing, self._lmdb = self._lmdb, None
+        closing, self._lmdb, self._unusable = self._lmdb or self._unusable, None, None
+        _mapped.discard(self)
         if closing is not None:
             closing.close()
-        self._folder_lock.close()
 
     def closed_error(self) -> ClosedError:
         return ClosedError(f"the index at {self.path} is closed")
@@ -150,14 +200,38 @@ class Environment:
                     "fork before starting threads, or use the spawn start method"
                 )
             self.check_in_place()
-            self._lmdb = data_file.open_checked(self.path)
-            self.page_bytes = self._lmdb.stat()["psize"]
+            self._close_lmdb()
+            opened = data_file.open_checked(self.path, len(_mapped) + 1, immutable=not self._folder_lock)
+            try:
+                self.check_in_place()  # or the lock file and the data file could be those of two indexes
+            except BaseException:
+                opened.close()
+                raise
+            self.page_bytes, self._granted = opened.stat()["psize"], data_file.used_and_left(opened)[1]
+            self._lmdb = opened
+            _mapped.add(self)
         return self._lmdb
 
     def check_in_place(self) -> None:
         """Writes would go to a file that has no name, and upkeep would remove another index's filters."""
-        if data_file.identity(self.path) != self.identity:
-            raise StorageError(f"{self.path} has been replaced since this handle was opened; open it again")
+        self._check_leads_here(self.path)
+
+    def check_found_at(self, path: Path) -> None:
+        """If the folder has been renamed to this path, its files are looked for there from now on."""
+        self._check_leads_here(path)
+        if path != self.path and data_file.identity(self.path) != self.identity:
+            self.path = path.resolve()
+
+    def _check_leads_here(self, path: Path) -> None:
+        if (found := data_file.identity(path)) is None:
+            raise MissingIndexError(
+                f"the index at {path} is missing: it has been moved or deleted since this handle was opened"
+            )
+        if found != self.identity:
+            raise ReplacedIndexError(
+                f"{path} has been replaced since this handle was opened; open it again. "
+                "Only a handle with readonly=True goes on to the new index by itself"
+            )
 
     def begin_read(self, session: Session) -> None:
         with self._gate:
@@ -180,18 +254,20 @@ class Environment:
                     if not self._opened().reader_check():
                         raise
 
-    def begin_write(self, session: Session) -> None:
-        """Blocks until other writers are done."""
+    def begin_write(self, session: Session, *, repeatable: bool) -> None:
+        """Blocks until other writers are done. A repeatable write can be run again in a larger map."""
         with self._write_turn:
             if self._writer is not None:
                 raise InvalidInputError("this thread has a transaction open on the index; write through it")
             session.writes, self._writer = True, session
             self._write_turn.acquire()  # once more, for `forget` to give back
+        self._write_lock = WriteLock(self.path)
+        self._write_lock.take()
         while session._txn is None:
             with self._gate:
                 if session.owner.closed:
                     raise self.closed_error()
-                environment = self._prepared_for_writing()
+                environment = self._prepared_for_writing(repeatable)
                 self._sessions.add(session)
             try:
                 session._txn = environment.begin(write=True, buffers=True)
@@ -199,7 +275,7 @@ class Environment:
                 self._sessions.discard(session)
                 self.grow_map()
 
-    def _prepared_for_writing(self) -> lmdb.Environment:
+    def _prepared_for_writing(self, repeatable: bool) -> lmdb.Environment:
         environment = self._opened()
         if environment.flags()["readonly"]:
             raise ReadOnlyError(f"{self.path} cannot be written by this user or on this file system")
@@ -210,16 +286,39 @@ class Environment:
         if time.monotonic() > self._checked_readers + _READER_CHECK_SECONDS:
             environment.reader_check()  # a killed reader would keep freed pages from being used again
             self._checked_readers = time.monotonic()
-        if data_file.is_running_out(environment):
-            for session in list(self._sessions):
-                if session.lock.acquire(timeout=_BRIEF_SECONDS):
-                    session.lock.release()
-            if not self._sessions:
-                self.grow_map()
+        if 2 * data_file.used_and_left(environment)[1] < self._granted and self._falls_idle():
+            self.grow_map()
+        if not repeatable and self._granted < _ROOM_FOR_A_BLOCK and len(_mapped) > _ROOMY_MAPS:
+            self._enlarge_for_a_while()
         return self._opened()
+
+    def _falls_idle(self) -> bool:
+        for session in list(self._sessions):
+            if session.lock.acquire(timeout=_BRIEF_SECONDS):
+                session.lock.release()
+        return not self._sessions
+
+    def _enlarge_for_a_while(self) -> None:
+        size = data_file.map_size(self._opened(), 1)
+        if self in _enlarged or size <= self._opened().info()["map_size"] or not self._falls_idle():
+            return
+        self._resize(min(size, data_file.map_size(self._opened(), len(_mapped), _ROOM_FOR_A_BLOCK)))
+        _enlarged.append(self)
+        if len(_enlarged) > _ROOMY_MAPS:
+            _enlarged.popleft()._shrink_if_idle()
+
+    def _shrink_if_idle(self) -> None:
+        if self._gate.acquire(blocking=False):
+            try:
+                if self._lmdb is not None and not self._sessions:
+                    self._resize(data_file.map_size(self._lmdb, len(_mapped)))
+            finally:
+                self._gate.release()
 
     def commit(self, session: Session, *, durable: bool) -> None:
         session.txn.commit()
+        if self._write_lock:
+            self._write_lock.close()  # the next writer need not wait for the sync
         if durable:
             try:
                 self.sync()
@@ -232,34 +331,46 @@ class Environment:
     def forget(self, session: Session) -> None:
         self._sessions.discard(session)
         if session is self._writer:
+            if self._write_lock:
+                self._write_lock.close()
             self._writer = None
             self._write_turn.release()  # no call may come between these lines, or an interrupt could
 
     def grow_map(self, *, overflowed: bool = False) -> None:
         """The map may move, so no transaction of this process may be alive."""
         with self._gate:
-            deadline = time.monotonic() + _WAIT_SECONDS
-            while self._sessions:
-                if time.monotonic() > deadline:
-                    raise StorageError(
-                        f"{self.path} has outgrown its memory map; close this process's snapshots"
-                    )
-                time.sleep(0.001)
-            environment, self.cache = self._opened(), Cache()
-            try:
-                environment.set_mapsize(data_file.next_map_size(environment, overflowed=overflowed))
-            except lmdb.Error as fault:
-                self._lmdb = None  # it has lost its map; the next use opens it with as much room as there is
-                environment.close()
-                if overflowed:
-                    raise StorageError(
-                        f"the write needs a larger memory map of {self.path} than this process may have; "
-                        "write less at a time, or raise its limit on address space"
-                    ) from fault
+            self._wait_for_sessions("has outgrown its memory map")
+            environment = self._opened()
+            least = data_file.used_and_left(environment)[1] * (1 + overflowed)
+            if not self._resize(data_file.map_size(environment, len(_mapped), least)) and overflowed:
+                raise StorageError(
+                    f"the write needs a larger memory map of {self.path} than this process may have; "
+                    "write less at a time, or raise its limit on address space"
+                )
+
+    def _wait_for_sessions(self, need: str) -> None:
+        deadline = time.monotonic() + _WAIT_SECONDS
+        while self._sessions:
+            if time.monotonic() > deadline:
+                raise StorageError(f"{self.path} {need}; close this process's snapshots")
+            time.sleep(0.001)
+
+    def _resize(self, size: int) -> bool:
+        environment, self.cache = self._opened(), Cache()
+        try:
+            environment.set_mapsize(size)
+        except lmdb.Error:
+            # It has lost its map. The next use opens it with as much room as there is.
+            self._unusable, self._lmdb = environment, None
+            return False
+        self._granted = data_file.used_and_left(environment)[1]
+        return True
 
     def reads_under_way(self) -> int:
         """In all processes."""
         environment = self._opened()
+        if not environment.flags()["lock"]:
+            return len(self._sessions)
         environment.reader_check()
         return sum(line.split()[-1].isdigit() for line in environment.readers().splitlines())
 
@@ -268,7 +379,7 @@ class Environment:
         data_file.check_pages(self.path)
 
     def copy_data(self, txn: Txn, target: Path) -> None:
-        data_file.copy_compactly(self._opened(), txn, target)
+        copying.copy_compactly(self._opened(), txn, target)
 
     def pause(self, held: list[threading.RLock]) -> None:
         """Before a fork: waits until no other thread is inside LMDB, and keeps it so."""
@@ -284,13 +395,15 @@ class Environment:
         needed = [self._write_turn, self._gate, *(session.lock for session in self._sessions)]
         for session in self._sessions:
             session._txn, session.lock = None, threading.RLock()
-        closing, self._lmdb = self._lmdb, None
+        if self._write_lock:
+            self._write_lock.leave_to_parent()
+        if isinstance(self._lmdb, RecoveringEnvironment):
+            self._lmdb.leave_to_parent()
+        self._unusable, self._lmdb = self._lmdb or self._unusable, None
         self._reset()
         if any(reference() is not None for reference in inherited):
             gc.collect()  # merely dropping a transaction is safe
         alive = [txn for reference in inherited if (txn := reference()) is not None]
         if alive or any(lock not in held for lock in needed):
-            _never_freed.append((closing, alive))
-            self._forked_in_use = True
-        elif closing is not None:
-            closing.close()
+            _never_freed.append((self._unusable, alive))
+            self._forked_in_use, self._unusable = True, None

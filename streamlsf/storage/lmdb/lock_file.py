@@ -9,11 +9,12 @@ import errno
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streamlsf.errors import StorageError
 from streamlsf.storage.index_folder import LOCK_FILE, MARKER
+from streamlsf.storage.lmdb import semaphores
 
 MAX_READERS = 4096
 _BYTES = 64 * MAX_READERS + 4096  # a slot for each reader, and a header
@@ -30,21 +31,44 @@ def one_opener_at_a_time(folder: Path) -> Iterator[None]:
             fcntl.flock(marker, fcntl.LOCK_UN)  # a child forked meanwhile shares the descriptor
 
 
-def prepare(folder: Path) -> None:
+def prepare(folder: Path) -> bool:
+    """Returns whether LMDB will use the file."""
     try:
         descriptor = os.open(folder / LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as refusal:
+        if isinstance(refusal, PermissionError):
+            raise _not_permitted(folder, refusal) from None
         if refusal.errno != errno.EROFS:
             raise
         _refuse_if_in_use(folder)
-        return
+        return False
     try:
+        if _is_in_use(descriptor):
+            semaphores.free_before_opening(descriptor)
         # LMDB maps the file sparse, and touching a hole on a full disk is SIGBUS.
         found = os.fstat(descriptor)
         if found.st_blocks * 512 < (size := found.st_size or _BYTES) and hasattr(os, "posix_fallocate"):
             _allocate(descriptor, size)
     finally:
         os.close(descriptor)
+    return True
+
+
+def _not_permitted(folder: Path, refusal: PermissionError) -> StorageError:
+    error = StorageError(
+        f"this user has no permission to write {folder / LOCK_FILE}, as even readers must; grant it, "
+        "or open the index with immutable=True if nothing is going to write to it"
+    )
+    error.errno = refusal.errno
+    return error
+
+
+def _is_in_use(descriptor: int) -> bool:
+    try:
+        os.lockf(descriptor, os.F_TEST, 0)
+    except (BlockingIOError, PermissionError):
+        return True
+    return False
 
 
 def _allocate(descriptor: int, size: int) -> None:
@@ -60,15 +84,9 @@ def _allocate(descriptor: int, size: int) -> None:
 
 def _refuse_if_in_use(folder: Path) -> None:
     """On a read-only mount LMDB goes without locks, so a writer would reuse the pages being read."""
-    try:
-        with (folder / LOCK_FILE).open("rb") as file:
-            os.lockf(file.fileno(), os.F_TEST, 0)
-    except FileNotFoundError:
-        pass
-    except OSError as held:
-        if held.filename or held.errno not in (errno.EACCES, errno.EAGAIN):
-            raise
-        raise StorageError(
-            f"{folder} is on a read-only mount, but is open elsewhere through a writable one; "
-            "mount it writable, and open it with readonly=True"
-        ) from None
+    with suppress(FileNotFoundError), (folder / LOCK_FILE).open("rb") as file:
+        if _is_in_use(file.fileno()):
+            raise StorageError(
+                f"{folder} is on a read-only mount, but is open elsewhere through a writable one; mount it "
+                "writable and open it with readonly=True, or with immutable=True if nothing writes to it"
+            )

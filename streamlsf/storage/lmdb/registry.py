@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from streamlsf.storage import index_folder
@@ -12,30 +13,42 @@ from streamlsf.storage.lmdb import data_file
 from streamlsf.storage.lmdb.environment import Environment, Owner
 
 _open: dict[tuple[int, int], Environment] = {}
-_lock = threading.RLock()
+lock = threading.RLock()  # a fork waits for it, so a child never finds it taken
 _held_over_fork: list[threading.RLock] = []
 
 
-def acquire(path: Path, fill: Callable[[], None] | None = None) -> Environment:
+def acquire(path: Path, fill: Callable[[], None] | None = None, *, immutable: bool = False) -> Environment:
     """With `fill`, creates the index if it is missing."""
     with data_file.translating(path):
-        lock, _ = index_folder.claim(path, fill)
-        try:
-            fresh = Environment(path, lock)
-        except BaseException:
-            lock.close()
-            raise
-        with _lock:
-            environment = _open.setdefault(fresh.identity, fresh)
+        identity, folder_lock = _identify(path, fill, immutable)
+        with lock:
+            environment = _open.setdefault(identity, Environment(path, identity))
             environment.users += 1
         try:
-            if environment is not fresh:
-                lock.close()
-            environment.connect()
+            environment.connect(path, folder_lock)
         except BaseException:
             _drop_user(environment)
             raise
         return environment
+
+
+def _identify(
+    path: Path, fill: Callable[[], None] | None, immutable: bool
+) -> tuple[tuple[int, int], index_folder.FolderLock | None]:
+    while True:
+        with ExitStack() as undo:
+            folder_lock = None
+            if immutable:
+                index_folder.check_without_locking(path)
+            else:
+                folder_lock = undo.enter_context(closing(index_folder.claim(path, fill)[0]))
+            identity = data_file.identity(path)
+            if folder_lock and not folder_lock.is_on(path):  # another index has just been moved here
+                continue
+            if not identity:
+                raise data_file.missing(path)
+            undo.pop_all()
+            return identity, folder_lock
 
 
 def release(environment: Environment, owner: Owner) -> None:
@@ -49,7 +62,7 @@ def release(environment: Environment, owner: Owner) -> None:
 
 
 def _drop_user(environment: Environment) -> None:
-    with _lock:
+    with lock:
         environment.users -= 1
         if not environment.users:
             del _open[environment.identity]
@@ -57,7 +70,7 @@ def _drop_user(environment: Environment) -> None:
 
 
 def _before_fork() -> None:
-    _lock.acquire()
+    lock.acquire()
     for environment in list(_open.values()):
         environment.pause(_held_over_fork)
 
@@ -65,14 +78,14 @@ def _before_fork() -> None:
 def _after_fork_in_parent() -> None:
     while _held_over_fork:
         _held_over_fork.pop().release()
-    _lock.release()
+    lock.release()
 
 
 def _after_fork_in_child() -> None:
     for environment in list(_open.values()):
         environment.disown(_held_over_fork)
     _held_over_fork.clear()
-    _lock.release()
+    lock.release()
 
 
 os.register_at_fork(

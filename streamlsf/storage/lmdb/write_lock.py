@@ -1,0 +1,38 @@
+"""The lock that a writer takes before LMDB's own.
+
+A wait for LMDB's lock cannot be interrupted, and on macOS that lock outlives a killed holder. The system
+frees this one when its holder dies, and Ctrl-C ends a wait for it.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import io
+from pathlib import Path
+
+from streamlsf.storage.index_folder import DATA_FILE
+
+
+class WriteLock:
+    """For one transaction. It is on the data file, which LMDB does not lock."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file = io.FileIO(folder / DATA_FILE)
+
+    def take(self) -> None:
+        fcntl.flock(self._file, fcntl.LOCK_EX)
+
+    def try_to_take(self) -> bool:
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        return True
+
+    def close(self) -> None:
+        if not self._file.closed:
+            fcntl.flock(self._file, fcntl.LOCK_UN)  # a child on its way to exec shares the descriptor
+            self._file.close()
+
+    def leave_to_parent(self) -> None:
+        self._file.close()
