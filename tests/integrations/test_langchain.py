@@ -1,8 +1,10 @@
 import asyncio
 import copy
+import os
 import pickle
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -198,6 +200,36 @@ def test_a_read_only_store_needs_an_index_and_refuses_writes(store, tmp_path):
         with pytest.raises(streamlsf.ReadOnlyError):
             reader.add_texts(["east"])
         assert reader.embeddings.calls == ["north"]
+
+
+def test_an_immutable_store_reads_from_any_path_that_the_index_takes(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    name = os.fsdecode(b"\xff" if sys.platform == "linux" else b"notes")
+    with pytest.raises(streamlsf.IndexNotFoundError):
+        StreamLSFVectorStore(f"~/{name}", Compass(), immutable=True)
+    StreamLSFVectorStore.from_texts(["north"], Compass(), path=f"~/{name}").close()
+    (tmp_path / name / "lock.mdb").unlink()
+    with StreamLSFVectorStore(f"~/{name}", Compass(), immutable=True) as store:
+        with pickle.loads(pickle.dumps(store)) as copied:
+            assert texts(copied.similarity_search("east")) == ["north"]
+        with pytest.raises(streamlsf.ReadOnlyError):
+            store.add_texts(["east"])
+    assert not (tmp_path / name / "lock.mdb").exists()
+
+
+def test_a_read_only_store_follows_a_link_to_a_rebuilt_index(tmp_path):
+    for text in ("east", "west"):
+        StreamLSFVectorStore.from_texts([text], Compass(), path=tmp_path / text).close()
+    (tmp_path / "current").symlink_to("east")
+    with StreamLSFVectorStore(tmp_path / "current", Compass(), readonly=True) as store:
+        assert texts(store.similarity_search("north")) == ["east"]
+        (tmp_path / "next").symlink_to("west")
+        (tmp_path / "next").replace(tmp_path / "current")
+        for _ in range(3_000):  # a handle looks at its path only now and then
+            if texts(store.similarity_search("north")) != ["east"]:
+                break
+            time.sleep(0.01)
+        assert texts(store.similarity_search("north")) == ["west"]
 
 
 def test_documents_with_an_empty_id_get_fresh_ones(empty):

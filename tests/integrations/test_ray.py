@@ -8,6 +8,7 @@ import re
 import shutil
 import signal
 import socket
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -459,6 +460,41 @@ def test_a_backup_opens_but_not_with_a_shard_doubled_or_lost(cluster, pair):
     shutil.rmtree(double)
     with pytest.raises(ShardUnavailableError, match=f"holds shard {shard.name[-1]}"):
         ShardedIndex("~/copy", DIM)
+
+
+def test_an_immutable_handle_reads_without_touching_a_file(cluster, pair):
+    path = os.fsdecode(b"~/not UTF-8 \xff" if sys.platform == "linux" else b"~/frozen")
+    pair[0].backup(path)
+
+    def files():
+        folders = (cluster.home(node) / path[2:] for node in (0, 1))
+        return {file: file.stat().st_mtime_ns for folder in folders for file in folder.rglob("*")}
+
+    for file in files():
+        if file.name == "lock.mdb":
+            file.unlink()
+    before = files()
+    with ShardedIndex(path, immutable=True) as frozen:
+        assert frozen.readonly and frozen.search(VECTORS[5], 1, exact=True).ids == [5]
+        assert len(list(frozen.ids())) == COUNT and frozen.verify().ok
+        for write in (frozen.optimize, lambda: frozen.delete([5])):
+            with pytest.raises(streamlsf.ReadOnlyError):
+                write()
+    assert files() == before != {}
+    with pytest.raises(streamlsf.IndexNotFoundError):
+        ShardedIndex("~/absent", DIM, immutable=True)
+    with pytest.raises(streamlsf.InvalidInputError, match="home folder"):
+        ShardedIndex("~no such user/index", DIM)
+
+
+def test_a_reader_never_mixes_in_the_shard_of_another_collection(cluster, pair, tmp_path):
+    for name in ("served", "other"):
+        pair[0].backup(tmp_path / name)
+    with ShardedIndex(tmp_path / "served", readonly=True) as reader:
+        (tmp_path / "served" / "shard-1").rename(tmp_path / "away")
+        (tmp_path / "other" / "shard-1").rename(tmp_path / "served" / "shard-1")
+        with pytest.raises(streamlsf.CorruptIndexError, match="another collection"):
+            reader.search(QUERIES[0])
 
 
 def test_an_interrupted_creation_is_finished(cluster):

@@ -17,6 +17,7 @@ from streamlsf.errors import ClosedError, IndexNotFoundError, InvalidInputError,
 from streamlsf.integrations.langchain import conversion, keywords, ranking
 from streamlsf.integrations.retrying import in_transaction
 from streamlsf.results import Metadata
+from streamlsf.storage import paths
 
 _MAX_BATCH = 2**31
 
@@ -38,7 +39,7 @@ class StreamLSFVectorStore(VectorStore):
     """
 
     def __init__(self, path: str | os.PathLike[str], embedding: Embeddings, **options: Any) -> None:
-        self._path = inputs.folder_path(path)
+        self._path = paths.path_with_links(path)
         self._embedding = embedding
         self._options = {name: value for name, value in options.items() if value is not None}
         if "unindexed" in self._options:  # it is read more than once, so it must not be an iterator

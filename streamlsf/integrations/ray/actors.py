@@ -38,9 +38,10 @@ class Shard:
         self._opened: streamlsf.Index | None = None
 
     def _index(self) -> streamlsf.Index:
-        # An open index outlives its files, and would acknowledge writes that nobody can read again.
         if not self._folder.is_dir():
             raise ShardUnavailableError(f"shard {self._identity.number} is missing from {self._folder}")
+        # A read-only index follows a swapped folder, and the answers would then mix two collections.
+        folders.check_identity(self._folder, self._identity)
         # Opened here because Ray reports an error in __init__ only as a dead actor.
         with self._lock:
             if self._opened is None:

@@ -38,18 +38,22 @@ class Sighting(NamedTuple):
 
 
 def survey(path: str) -> list[Sighting]:
-    return [_inspect(folder) for folder in Path(path).expanduser().glob(f"{_PREFIX}*")]
+    return [_inspect(folder) for folder in _expanded(path).glob(f"{_PREFIX}*")]
 
 
 def index_folder(path: str, number: int) -> Path:
-    return Path(path).expanduser() / f"{_PREFIX}{number}" / "index"
+    return _expanded(path) / f"{_PREFIX}{number}" / "index"
+
+
+def check_identity(index: Path, identity: Identity) -> None:
+    if _inspect(index.parent).identity != identity:
+        raise CorruptIndexError(f"{index.parent} now holds a shard of another collection; open it anew")
 
 
 def open_index(path: str, identity: Identity, options: dict[str, Any]) -> streamlsf.Index:
     """Open a shard's index, which must exist: a lost shard never comes back empty."""
     folder = index_folder(path, identity.number)
-    if _inspect(folder.parent).identity != identity:
-        raise CorruptIndexError(f"{folder.parent} now holds a shard of another collection")
+    check_identity(folder, identity)
     try:
         # First for reading, since a dim among the options would create what is missing.
         with streamlsf.open(folder, **{**options, "readonly": True}):
@@ -98,6 +102,13 @@ def publish(
 
 def mark_complete(path: str, number: int) -> None:
     _write_durably(index_folder(path, number).with_name("complete"), "")
+
+
+def _expanded(path: str) -> Path:
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        raise InvalidInputError(f"{path} starts in a home folder that this node does not have") from None
 
 
 def _inspect(folder: Path) -> Sighting:

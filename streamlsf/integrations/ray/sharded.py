@@ -15,6 +15,7 @@ from streamlsf.integrations.ray import actors, folders, placement
 from streamlsf.integrations.ray.connection import Connection
 from streamlsf.integrations.ray.sharded_writes import ShardedWrites
 from streamlsf.results import Evaluation, Report, Stats
+from streamlsf.storage import paths
 
 _MAX_SHARDS = 4_096
 
@@ -184,5 +185,5 @@ class ShardedIndex(ShardedWrites):
 
 def _node_path(path: str | os.PathLike[str]) -> str:
     """`~` is left for each node to expand. Any other relative path starts at the caller's folder."""
-    resolved = inputs.folder_path(path)
+    resolved = paths.folder_path(path)
     return os.fspath(path if os.fspath(path).startswith("~") else resolved)
