@@ -43,8 +43,8 @@ def batch(
     vectors: ArrayLike,
     metadata: MetadataRows,
     dim: int,
-    metric: str = "cosine",
-    dtype: str = "float32",
+    metric: str,
+    dtype: str,
 ) -> Batch:
     encoded, checked = _ordered_ids(ids, "the vectors"), stored_vectors(vectors, dim, metric, dtype)
     if len(checked) != len(encoded):
@@ -126,10 +126,6 @@ def utf8(text: str, what: str) -> bytes:
         return text.encode()
     except UnicodeEncodeError:
         raise InvalidInputError(f"{what} holds a lone surrogate, which UTF-8 cannot store") from None
-
-
-def unit_vectors(vectors: ArrayLike, dim: int) -> Floats:
-    return queries(vectors, dim, "cosine")
 
 
 def stored_vectors(vectors: ArrayLike, dim: int, metric: str, dtype: str) -> Floats:

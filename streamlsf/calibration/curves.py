@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamlsf.arrays import Floats, UInt64s
 from streamlsf.search.stop_levels import KS, TARGETS
@@ -24,25 +25,31 @@ _LEAST_RANGE_LEVEL = np.float32(-3)  # a filter that all but ties with the best 
 
 
 class RequiredLevels(NamedTuple):
-    """For each query, the level that each of its k nearest requires, and which stored item it is, if any."""
+    """For each query, the level that each of its k nearest requires, and which stored item it is, if any,
+    and whether the mean was taken off it.
+    """
 
     levels: Floats
     items: UInt64s | None
+    centred: NDArray[np.bool_]
 
 
 def stop_levels(required: Sequence[RequiredLevels]) -> bytes:
     """For each of KS, the level at which each target is safely reached."""
     table = np.empty((len(KS), len(TARGETS)), np.float32)
-    for row, (levels, items) in zip(table, required, strict=True):
+    for row, (levels, items, centred) in zip(table, required, strict=True):
         # Half a made-up miss among all queries keeps a spotless sample from claiming certainty.
         row[:] = _levels_reaching(
             levels, _STANDARD_ERRORS, 0.5 * len(levels) / max(len(required[0].levels), 1)
         )
         if items is not None and len(items) >= _AGE_GROUPS * _LEAST_GROUP:
-            for group in np.array_split(levels[np.argsort(items)], _AGE_GROUPS):
+            for group in np.array_split(levels[np.argsort(items, kind="stable")], _AGE_GROUPS):
                 np.maximum(row, _levels_reaching(group, 0, 0), out=row)
+        if _LEAST_GROUP <= centred.sum() <= len(centred) - _LEAST_GROUP:
+            for group in (levels[centred], levels[~centred]):
+                np.maximum(row, _levels_reaching(group, _STANDARD_ERRORS, 0), out=row)
     # Where the first bucket alone is enough, any level will do. A finite one can be interpolated.
-    lowest = min(levels.min(initial=0, where=np.isfinite(levels)) for levels, _ in required)
+    lowest = min(levels.min(initial=0, where=np.isfinite(levels)) for levels, _, _ in required)
     table[:] = np.maximum(table, lowest) + _JUST_ABOVE
     return table.tobytes()
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
 from streamlsf.arrays import Floats, UInt64s, row_lengths
 from streamlsf.filters.matrix import FilterMatrix, fitted_matrix, padded, product_matrix
@@ -17,6 +18,14 @@ from streamlsf.threads import in_threads, shares
 NO_ROW_ID = np.uint64(2**64 - 1)
 
 _ERROR_BOUND = 3.5 * 0.11  # standard errors, times the relative error of a row rounded to 4 bits
+
+
+def is_centred(own: UInt64s, metric: str) -> NDArray[np.bool_]:
+    """Which of these stored items serve as queries with the mean taken off.
+
+    Under dot, items that share a large mean all want the same few answers, and would say little about others.
+    """
+    return np.asarray((own != NO_ROW_ID) & (own % 2 == 1) & (metric == "dot"))
 
 
 @dataclass

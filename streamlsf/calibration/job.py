@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from streamlsf.arrays import Floats, unit_rows
+from streamlsf.arrays import Floats, mean_of, unit_rows
 from streamlsf.calibration import curves, ranges, replay, sampling
-from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth
+from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth, is_centred
 from streamlsf.filters.matrix import FilterMatrix, padded
 from streamlsf.storage import filter_file, items, keys
 from streamlsf.storage.lmdb.environment import Environment
@@ -98,6 +98,7 @@ def _new_queries(txn: Txn, state: State, generation: Generation) -> GroundTruth:
         )
         queries = sampling.vectors_of(txn, state, np.sort(own))[own.argsort().argsort()]
     if state.metric == "dot":  # where only a query's direction matters, and one without has no neighbours
+        queries = queries - mean_of(queries) * is_centred(own, state.metric)[:, None]
         directed = queries.any(axis=1) | ~queries.any()
         queries, own = unit_rows(queries[directed]), own[directed]
     return GroundTruth.of(

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamlsf.arrays import Floats, Offsets, distinct, is_in
 from streamlsf.calibration.curves import RequiredLevels
-from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth
+from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth, is_centred
 from streamlsf.filters.matrix import FilterMatrix, Signatures
 from streamlsf.search.stop_levels import KS
 from streamlsf.storage import items
@@ -37,7 +37,8 @@ def required_levels(
         able = present.sum(axis=1) >= k
         neighbours = known.queries[able], rows[able], similarities[able]
         levels = yield from replay(now, matrix, neighbours, as_signatures(stored), entries, k)
-        required.append(RequiredLevels(levels, None if known.own[0] == NO_ROW_ID else known.own[able]))
+        own = None if known.own[0] == NO_ROW_ID else known.own[able]
+        required.append(RequiredLevels(levels, own, is_centred(known.own[able], matrix.metric)))
     return required
 
 

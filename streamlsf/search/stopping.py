@@ -17,6 +17,8 @@ NO_FLOOR = -math.inf
 _CODES_SHARE = 0.15  # of the allowed misses, set aside for neighbours that a code underestimates
 # Real queries are seldom quite like the stored items that calibrate fitted filters, and mostly harder.
 _UNLIKE_SHARE = 0.15
+# Off the sphere, items that outgrow the filters mislead the stop score until the next calibration.
+_LEVEL_PER_DRIFT, _MOST_FOR_DRIFT = 4.0, 0.4
 _SURE_MARGIN = 4.0  # standard errors at which the codes miss next to nothing
 
 
@@ -52,6 +54,8 @@ def for_recall(
     ks = (k, k * round(thinning, 1)) if floor == NO_FLOOR else stop_levels.KS
     aim = target + (1 - recall) * _UNLIKE_SHARE
     level = max(stop_levels.level_for(generation.calibration, aim, each) for each in ks)
+    if state.metric != "cosine":
+        level += min(_LEVEL_PER_DRIFT * abs(generation.drift - generation.calibrated_drift), _MOST_FOR_DRIFT)
     scanned = max(state.count + state.deleted_end - generation.deletes_merged, 1)
     if (
         floor == NO_FLOOR

@@ -132,7 +132,10 @@ def test_queries_like_only_the_old_or_the_new_items_get_the_target(path, hard_fi
 
 def test_levels_follow_the_calibration_queries():
     rng = np.random.default_rng(0)
-    needs = [curves.RequiredLevels(rng.random((1000, k), np.float32), None) for k in curves.KS]
+    needs = [
+        curves.RequiredLevels(rng.random((1000, k), np.float32), None, np.zeros(1000, bool))
+        for k in curves.KS
+    ]
     needs[0].levels[:800] = -np.inf  # found in the first bucket
     table = curves.stop_levels(needs)
     assert 0.9 < stop_levels.level_for(table, 0.9, 10) < 0.91

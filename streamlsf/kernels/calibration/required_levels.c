@@ -50,8 +50,8 @@ static void replay(const CalibrationQueries *sample, Ranking *ranking, const Nei
     const Filters *filters = ranking->router->filters;
     const Link *links = known->links.data;
     size_t leading = leading_filters(filters);
-    Progress at = {filters->metric, ranking->router->points[ranking->point].norm, .hits = sample->k,
-                   .items = sample->items};
+    Progress at = {filters->metric, filters->width, ranking->router->points[ranking->point].norm,
+                   .hits = sample->k, .items = sample->items};
     float peak = -INFINITY;
     Ranked next;
     count_hits(&at, known, sample->eta);

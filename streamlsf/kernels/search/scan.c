@@ -15,8 +15,10 @@ void set_kth_score(Search *search, float kth_score) {
         spread = query->norm;
     } else {
         float reach = distance_at(filters->metric, kth_score);
-        rounding = query->step * 0.29f * (query->norm + reach) +
-                   (filters->metric == COSINE ? 1e-6f : 1e-6f * (energy + reach * reach) + 1e-29f);
+        /* A query that is as far from its hits as from the mean has wide margins already. */
+        rounding = filters->metric == COSINE ? query->step * 0.29f * (query->norm + reach) + 1e-6f
+                                             : query->step * 0.58f * fmaxf(query->norm - reach, 0) +
+                                                   3e-7f * (energy + reach * reach) + 1e-29f;
         spread = sqrtf(reach * reach + 0.02f * energy);
     }
     search->kth_score = kth_score;

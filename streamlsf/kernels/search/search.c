@@ -46,6 +46,7 @@ static Progress progress_of(const Search *search, Ranked next) {
     const Ranked *best = (Ranked *)search->probed.data + leading_filters(search->filters);
     return (Progress){
         .metric = search->filters->metric,
+        .width = search->filters->width,
         .norm = search->query->norm,
         .best = best->score / search->filters->score_gain,
         .next = next.score / search->filters->score_gain,

@@ -23,7 +23,14 @@ static Progress as_cosines(Progress at) {
 float stop_score(Progress at) {
     at = as_cosines(at);
     float to_filter = fmaxf(1 - at.next, 1e-7f), to_hit = fmaxf(1 - at.kth, 1e-7f);
-    float fall = fmaxf(logf(to_filter / fmaxf(1 - at.best, to_hit / 2)), 0) + 0.1f;
+    float to_best = fmaxf(1 - at.best, to_hit / 2), fall = fmaxf(logf(to_filter / to_best), 0);
+    /* A cluster may be far smaller than its filters' cells, and yet straddle them. And far from the mean, the
+       rounding of the filters spreads their scores more than distance does. */
+    if (at.metric == EUCLIDEAN)
+        fall = (fall + 0.1f * fminf(to_hit / to_best, 1)) /
+               sqrtf(1 + 8 * fmaxf(at.kth, 0) / (to_hit * (float)at.width));
+    else
+        fall += 0.1f;
     float effort = (float)(STEP_EFFORT * at.steps + at.entries) / at.items;
     float single_bucket_share = ((float)at.single_bucket_hits + 0.5f) / (float)(at.hits ? at.hits : 1);
     return 0.75f * logf(fall) + 0.5f * logf(to_filter / to_hit) + 1.5f * logf(fmaxf(at.kth, 0.05f)) +

@@ -7,6 +7,7 @@
 /* Where a query stands before it probes one more filter. */
 typedef struct {
     Metric metric;
+    size_t width;
     float norm;       /* of the prepared query */
     float best, next; /* its scores with the best filter and with that one, over the score gain */
     float kth;        /* the score of the worst hit */

@@ -33,6 +33,10 @@ INLINE Quad load_quad(const uint8_t *stored, bool half, size_t i) {
     Halves halves;
     if (!half) return memcpy(&values, stored + 4 * i, sizeof values), values;
     memcpy(&halves, stored + 2 * i, sizeof halves);
+#if defined(__aarch64__)
+    __asm__("fcvtl %0.4s, %1.4h" : "=w"(values) : "w"(halves)); /* the same bits in one instruction */
+    return values;
+#endif
     Bits bits = __builtin_convertvector(halves, Bits);
     return (Quad)((bits & 0x8000) << 16 | (bits & 0x7FFF) << 13) * 0x1p112f; /* as in load_f16 */
 }
