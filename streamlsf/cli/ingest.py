@@ -12,7 +12,7 @@ from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError
 from streamlsf.cli.console import Progress, counted, tell
 from streamlsf.cli.formats.batch import STDIN
-from streamlsf.cli.formats.data_files import data_files
+from streamlsf.cli.formats.directories import data_files
 from streamlsf.cli.loader import Loader, Target
 from streamlsf.errors import InvalidInputError
 from streamlsf.inputs import METRICS

@@ -13,7 +13,7 @@ from streamlsf.cli.arguments import Call, file_options
 from streamlsf.cli.bookmark import NEXT_NUMBER, Bookmark, checkpoint_name, signature
 from streamlsf.cli.console import Progress, counted
 from streamlsf.cli.formats.batch import Batch, FormatError, Source
-from streamlsf.cli.formats.data_files import DataFile
+from streamlsf.cli.formats.directories import DataFile
 from streamlsf.cli.formats.labels import read_with_labels
 from streamlsf.cli.formats.reading import read
 from streamlsf.cli.id_types import check_other_spellings

@@ -17,7 +17,7 @@ from streamlsf.cli import arguments, hit_lines
 from streamlsf.cli.arguments import Call, Commands, Parser, UsageError
 from streamlsf.cli.console import Progress, counted, print_fields, tell
 from streamlsf.cli.formats.batch import Batch, FormatError, Source
-from streamlsf.cli.formats.data_files import data_files
+from streamlsf.cli.formats.directories import data_files
 from streamlsf.cli.formats.reading import read
 from streamlsf.cli.id_types import add_id_type, missing_ids, typed_id
 from streamlsf.cli.refusals import refused_vectors
