@@ -11,6 +11,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeAlias
 
+import streamlsf
 from streamlsf.cli.formats.batch import Options
 from streamlsf.cli.formats.detection import FORMATS
 from streamlsf.cli.formats.tagged_json import from_json
@@ -50,6 +51,23 @@ def add_command(
     if index:
         parser.add_argument("index", metavar="INDEX", help="the folder of the index")
     return parser
+
+
+def add_reading_command(
+    commands: Commands, name: str, run: Callable[[Call], int | None], *examples: str
+) -> Parser:
+    """For a command that opens its index with `open_for_reading`."""
+    parser = add_command(commands, name, run, *examples)
+    parser.add_argument(
+        "--immutable",
+        action="store_true",
+        help="read without locks or write permission; nothing may write to the index meanwhile",
+    )
+    return parser
+
+
+def open_for_reading(call: Call) -> streamlsf.Index:
+    return streamlsf.open(call.index, readonly=True, immutable=call.immutable)
 
 
 def count_up_to(most: int) -> Callable[[str], int]:

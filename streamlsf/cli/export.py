@@ -10,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
 
-import streamlsf
 from streamlsf.cli import arguments
 from streamlsf.cli.arguments import Call, Commands, UsageError
 from streamlsf.cli.console import Progress, counted, tell
@@ -26,7 +25,7 @@ _CHUNK_COMPONENTS = 2**20
 
 
 def register(commands: Commands) -> None:
-    parser = arguments.add_command(
+    parser = arguments.add_reading_command(
         commands, "export", export, "docs.lsf docs.parquet", "docs.lsf | streamlsf ingest copy.lsf -"
     )
     parser.add_argument(
@@ -39,7 +38,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
     arguments.add_where(parser, "only the items that match")
 
-    parser = arguments.add_command(commands, "get", get, "docs.lsf intro 42")
+    parser = arguments.add_reading_command(commands, "get", get, "docs.lsf intro 42")
     parser.add_argument("ids", nargs="+", metavar="ID", help="the items to print")
     add_id_type(parser)
 
@@ -49,7 +48,7 @@ def get(call: Call) -> None:
 
     If an id is not stored, the others are printed and the exit status is 1.
     """
-    with streamlsf.open(call.index, readonly=True) as index, index.snapshot() as snapshot:
+    with arguments.open_for_reading(call) as index, index.snapshot() as snapshot:
         items = snapshot.get([typed_id(text, call.id_type, snapshot) for text in call.ids])
         write_jsonl(sys.stdout.buffer, [[item for item in items if item is not None]], index.dim)
     if None in items:
@@ -69,7 +68,7 @@ def export(call: Call) -> None:
         if os.path.lexists(call.file) and not call.force:
             raise InvalidInputError(f"{call.file} exists; pass --force to replace it")
     with ExitStack() as stack:
-        index = stack.enter_context(streamlsf.open(call.index, readonly=True))
+        index = stack.enter_context(arguments.open_for_reading(call))
         snapshot = stack.enter_context(index.snapshot())
         progress = stack.enter_context(Progress("export"))
         sink: ByteSink = (

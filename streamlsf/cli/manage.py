@@ -9,7 +9,7 @@ import time
 import streamlsf
 from streamlsf.admin import maintenance
 from streamlsf.cli import arguments
-from streamlsf.cli.arguments import Call, Commands, UsageError, add_command, count_up_to
+from streamlsf.cli.arguments import Call, Commands, UsageError, add_command, add_reading_command, count_up_to
 from streamlsf.cli.console import counted, print_fields, printable, size_text, tell
 from streamlsf.cli.id_types import add_id_type, typed_id
 from streamlsf.cli.where_hints import warn_of_unknown_fields
@@ -25,8 +25,8 @@ def register(commands: Commands) -> None:
     parser.add_argument("ids", nargs="*", metavar="ID", help="the items to remove")
     arguments.add_where(parser, "remove the items that match")
     add_id_type(parser)
-    add_command(commands, "info", info).add_argument("--json", action="store_true", help="print JSON")
-    add_command(commands, "verify", verify)
+    add_reading_command(commands, "info", info).add_argument("--json", action="store_true", help="print JSON")
+    add_reading_command(commands, "verify", verify)
     parser = add_command(commands, "optimize", optimize)
     parser.add_argument(
         "--copies",
@@ -34,7 +34,7 @@ def register(commands: Commands) -> None:
         metavar="N",
         help="move to this many buckets for each item",
     )
-    parser = add_command(commands, "backup", backup)
+    parser = add_reading_command(commands, "backup", backup)
     parser.add_argument("destination", metavar="DESTINATION", help="a new or empty folder")
     add_command(commands, "compact", compact)
     add_command(commands, "rebuild", rebuild)
@@ -57,7 +57,7 @@ def delete(call: Call) -> None:
 
 def info(call: Call) -> None:
     """Show the size and health of an index."""
-    with streamlsf.open(call.index, readonly=True) as index:
+    with arguments.open_for_reading(call) as index:
         stats = index.stats()
     if call.json:
         print(json.dumps(dataclasses.asdict(stats)))
@@ -95,7 +95,7 @@ def verify(call: Call) -> None:
 
     Prints "ok", or else one line for each problem and exits with status 1.
     """
-    with streamlsf.open(call.index, readonly=True) as index:
+    with arguments.open_for_reading(call) as index:
         report = index.verify()
     print("\n".join(map(printable, report.problems)) or "ok")
     if not report.ok:
@@ -122,7 +122,7 @@ def backup(call: Call) -> None:
 
     The copy is an ordinary index.
     """
-    with streamlsf.open(call.index, readonly=True) as index:
+    with arguments.open_for_reading(call) as index:
         index.backup(call.destination)
     with streamlsf.open(call.destination, readonly=True) as copy:
         stats = copy.stats()

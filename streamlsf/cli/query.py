@@ -37,7 +37,7 @@ class _GivenCount(argparse.Action):
 
 
 def register(commands: Commands) -> None:
-    parser = arguments.add_command(
+    parser = arguments.add_reading_command(
         commands,
         "search",
         search,
@@ -68,7 +68,7 @@ def register(commands: Commands) -> None:
     add("--metadata", action="store_true", help="also print the metadata of each hit")
     add("--threads", type=arguments.count_up_to(1024), metavar="N", help="default: one for each core")
 
-    parser = arguments.add_command(
+    parser = arguments.add_reading_command(
         commands, "evaluate", evaluate, "docs.lsf", "docs.lsf queries.npy --recall 0.99"
     )
     parser.add_argument("queries", nargs="?", metavar="QUERIES", help="default: a sample of the stored items")
@@ -155,7 +155,7 @@ def search(call: Call) -> None:
         raise UsageError("give either a file of QUERIES or --id (see `streamlsf search --help`)")
     if call.exact and call.recall is not None:
         raise UsageError("--exact finds every neighbour, so it takes no --recall")
-    with streamlsf.open(call.index, readonly=True) as index, Progress(call.queries or "search") as progress:
+    with arguments.open_for_reading(call) as index, Progress(call.queries or "search") as progress:
         warn_of_unknown_fields(index, call.where)
         for batch in (_stored_queries if call.ids else _queries)(call, index, progress):
             answers = _answers(call, index, batch.good().vectors)
@@ -185,7 +185,9 @@ def evaluate(call: Call) -> None:
     """Measure recall and latency against exact search."""
     if call.calibrate and call.queries is None:
         raise UsageError("--calibrate needs a file of QUERIES")
-    with streamlsf.open(call.index, readonly=not call.calibrate) as index:
+    if call.calibrate and call.immutable:
+        raise UsageError("--calibrate writes to the index, so it cannot go with --immutable")
+    with streamlsf.open(call.index) if call.calibrate else arguments.open_for_reading(call) as index:
         queries: NDArray[Any] | None = None
         if call.queries is not None:
             with Progress(call.queries) as progress:

@@ -16,11 +16,15 @@ _REWORDINGS = {
     r"takes a str\b": "takes a string",
     r"; use a str$": "; --id-type str stores it as text",
     r"; store it as a str$": "; write it as a string",
-    r"close every handle": "stop what uses it",
+    r"close every handle( on it)?": "stop what uses it",
+    r"since this handle was opened": "since the command began",
+    r"; open it again(\. Only a handle .*)?$": "; run the command again",
+    r"but this handle was opened on": "but the command began on",
+    r"write less at a time": "use a smaller --batch",
+    r"^the path must be a str or PathLike that names": "the path must name",
     r"\bimmutable=True": "--immutable",
     r" and open it with readonly=True, or with ": ", or pass ",
-    r", and open it with readonly=True": "",
-    r"open the index with --": "pass --",
+    r"open the index with --immutable": "give a reading command --immutable",
     r"unindexed=(\[.*\]) was asked for, (.*) has unindexed=": r"--unindexed \1 was asked for, \2 has ",
     r" has copies=None$": " has a fixed plan",
     r"^(dim|metric|dtype|filters|copies)="
@@ -32,7 +36,6 @@ _REWORDINGS = {
     r"raise max_copies or lower recall": "raise --max-copies or lower --recall",
     r"(?<![^ ])min_similarity(?![^ ])": "--min-similarity",
     r"(?<![^ ])max_distance(?![^ ])": "--max-distance",
-    r"^copies is for (.*), so it cannot go with plan": r"--copies is for \1",
 }
 
 

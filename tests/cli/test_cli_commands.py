@@ -68,6 +68,7 @@ def test_every_command_has_help_and_a_place_in_the_manual(run, command):
         ("ingest a.lsf q.npy --unindexed a", 1, "--unindexed ['a'] was asked for"),
         ("ingest a.lsf q.npy --labels q.npy --labels q.npy", 2, "once for each"),
         ("ingest a.lsf q.npy --labels -", 2, "plain file"),
+        ("evaluate a.lsf q.npy --calibrate --immutable", 2, "writes to the index"),
         ("get missing.lsf 1", 1, "streamlsf ingest"),
         ("export a.lsf out.npy", 2, ".jsonl"),
         ("plan -n 1000 --angle 30 -c 1", 2, "above 1"),
@@ -121,6 +122,17 @@ def test_search_answers_a_pipe_at_once_and_ends_quietly_with_its_reader(run, fil
         process.stdout.close()
         print(ROWS[9].tolist(), file=process.stdin, flush=True)
         assert "rror" not in process.stderr.read()
+
+
+@pytest.mark.parametrize(
+    "line", ["search --id 1", "get 1", "export", "evaluate", "info", "verify", "backup b.lsf"]
+)
+def test_reading_commands_need_no_lock_file_if_the_index_is_immutable(run, filled, line):
+    command, *rest = line.split()
+    Path(INDEX, "lock.mdb").unlink()
+    before = {path: path.read_bytes() for path in Path(INDEX).iterdir()}
+    assert run(command, INDEX, *rest, "--immutable").out
+    assert {path: path.read_bytes() for path in Path(INDEX).iterdir()} == before
 
 
 def test_get_prints_what_export_prints(run, filled):

@@ -170,6 +170,7 @@ def test_spellings_of_a_vector_in_one_cell(parse, cell):
         ("id,400,410,420\na,0.5,0.1,2\n", [("a", [0.5, 0.1, 2], None)]),
         ("Spectra\n,400,410,420\na,0.5,0.1,2\n", [("a", [0.5, 0.1, 2], None)]),
         ("id,v0,v1\nid,1,2\nvector,3,4\n", [("id", [1, 2], None), ("vector", [3, 4], None)]),
+        ("id,400.0,410.0,425.0\na,0.5,0.1,2\n", [("a", [0.5, 0.1, 2], None)]),
         ("Fruit\na,0.5,2\n", [("a", [0.5, 2], None)]),
         ("Fruit,,\n0.5,2,3\n", [(None, [0.5, 2, 3], None)]),
         ("Version,e0,e1\n3.1,1,2\n3.10,1,2\n", [(None, [1, 2], {"version": v}) for v in ("3.1", "3.10")]),
@@ -257,7 +258,7 @@ def test_what_pandas_writes(parse, index, style):
             "t.csv",
             "id,400.5,410.5,420.5\na,0.5,0.1,2\n",
             "--header",
-            {"header": True, "vector_column": "2:4"},
+            {"header": True},
             ("a", [0.5, 0.1, 2], None),
         ),
         (
@@ -283,6 +284,13 @@ def test_what_pandas_writes(parse, index, style):
         ),
         ("t.tsv", "1\ta\\nb\t[1,2]\n", "--escapes", {"escapes": True}, (1, [1, 2], {"column_2": "a\nb"})),
         ("t.tsv", "a\\nb\t[1,2]\n", "--no-escapes", {"escapes": False}, ("a\\nb", [1, 2], None)),
+        (
+            "t.tsv",
+            "1\t\\N\t[1,2]\n2\ta\t[1,2]\nx\ta\t[1,2]\n",
+            "--no-ids",
+            {"id_column": "1"},
+            ("1", [1, 2], None),
+        ),
         ("t.txt", "4 0.5 2.0\n9 1.5 3.0\n", "--id-column 1", {"id_column": "1"}, ("4", [0.5, 2], None)),
         (
             "t.jsonl",
@@ -405,6 +413,7 @@ def test_what_postgres_copy_writes(parse, header):
     [
         ("t.csv", "{}", ","),
         ("t.csv", 'id,vector\na,"[{}]"', ", "),
+        ("t.csv", "Title\n{}", ";"),
         ("t.txt", "a {}", " "),
         ("t.jsonl", "[{}]", ","),
     ],

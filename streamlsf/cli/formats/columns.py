@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from streamlsf.cli.formats.batch import BadRowError, Source
-from streamlsf.cli.formats.scalars import to_vector
+from streamlsf.cli.formats.scalars import is_fractional, to_vector
 
 ID_NAMES = ("id", "_id", "ids")
 VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "vec", "emb", "values")
@@ -205,6 +205,8 @@ def _guess_vector(
             return found
     if sorted(fold(names[c]) for c in loose) in (["x", "y"], ["x", "y", "z"]):
         return sorted(loose, key=lambda c: fold(names[c]))
+    if len(loose) > 1 and all(is_fractional(names[c]) for c in loose):  # such as wavelengths
+        return loose
     if len(loose) > 1:
         raise source.error(
             "cannot tell which columns of numbers make up the vector; "

@@ -71,7 +71,7 @@ def read_npz(source: Source, file: io.BufferedReader) -> Iterator[Batch]:
             if {"indptr", "format", "shape"} <= stored.keys():
                 raise source.error("it holds a sparse matrix, and the index takes dense vectors")
             yield from read_named_arrays(source, {name: _zipped(array) for name, array in stored.items()})
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise source.error(f"not a readable .npz file ({error})") from error
 
 

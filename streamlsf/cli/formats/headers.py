@@ -132,7 +132,7 @@ def _counters_are_names(
 def _numbers_are_names(source: Source, row: SampledRow, below: Sequence[SampledRow]) -> bool:
     """Columns may be named by wavelengths, years or the numbers of features."""
     values = row.values
-    is_whole = not any(is_fractional(row.cells[c]) for c in row.numbers)
+    is_whole = all(value.is_integer() for value in values)
     if _names_a_column(source, row.words) or row.cells[0] == "":
         if source.options.header or (is_whole and _in_order(values)):
             return True

@@ -70,8 +70,7 @@ def find_layout(lines: Lines) -> Layout | None:
         split = sum(len(record.cells) > 1 for record in records)
         if delimiter == delimiters[-1] or (split and 3 * split >= len(records)) or len(records[-1].cells) > 1:
             try:
-                _check_width(source, records[0])
-                return _layout(source, delimiter, _sampled(records), escaped, doubtful_line)
+                return _layout(source, delimiter, _sampled(source, records), escaped, doubtful_line)
             except FormatError as error:
                 failures.append((split, error))
                 # Trying the comma now would split every decimal in two.
@@ -86,17 +85,15 @@ def _evenness(records: Sequence[Record]) -> int:
     return widths.count(commonest(widths)) if commonest(widths) > 1 else 0
 
 
-def _check_width(source: Source, first: Record) -> None:
-    if len(first.cells) > _MAX_COLUMNS:
+def _sampled(source: Source, records: Sequence[Record]) -> list[SampledRow]:
+    """Lines that are far too wide are not examined. A few are bad rows, and many are a bad file."""
+    wide = [record for record in records if len(record.cells) > _MAX_COLUMNS]
+    if 2 * len(wide) >= len(records):
         raise source.error(
-            f"the line has {len(first.cells):,} cells; the limit is {_MAX_COLUMNS:,}, "
+            f"the line has {len(wide[0].cells):,} cells; the limit is {_MAX_COLUMNS:,}, "
             f"and {MAX_DIM:,} for the vector",
-            first.line,
+            wide[0].line,
         )
-
-
-def _sampled(records: Sequence[Record]) -> list[SampledRow]:
-    """A later line that is far too wide is one bad row, and not worth examining."""
     return [SampledRow(record) for record in records if len(record.cells) <= _MAX_COLUMNS]
 
 
@@ -191,10 +188,12 @@ def _name_by_position(
         id_column = "1" if open_question else id_column
     elif vector_column is None and len(lists) == 1:
         vector_column = names[min(lists)]
-        are_keys = len(set(firsts)) == len(firsts) and all(map(_KEY.fullmatch, firsts))
+        keys = len(set(filter(_KEY.fullmatch, firsts)))
+        are_keys = keys == len(firsts)
+        could_be_keys = are_keys or (is_dump and 2 * keys > len(firsts))
         if open_question and 0 not in lists and (width == 2 or (are_keys and is_dump)):
             id_column = "1"
-        elif open_question and 0 not in lists and are_keys and not source.queries:
+        elif open_question and 0 not in lists and could_be_keys and not source.queries:
             raise source.error("the first column could be ids or metadata; pass --id-column 1 or --no-ids")
     elif vector_column is None:
         if 0 not in numbers or any(re.match(r"0\d", cell) for cell in firsts):

@@ -28,6 +28,7 @@ def read(source: Source) -> Generator[Batch, None, None]:
         for batch in _batches(source, file):
             batch.mark_unusable_vectors(needs_direction=source.metric == "cosine")
             if source.partition:
+                source.note(f"metadata from its folders: {source.partition}")
                 batch.metadata = [
                     source.partition | (own or {}) for own in batch.metadata or [None] * len(batch)
                 ]
