@@ -150,19 +150,63 @@ static size_t count_bits(const uint64_t *words, size_t count) {
     return total;
 }
 
-/* A register holds two planes. Its 16-bit sums stay below 16·10·MAX_WIDTH/64 even when weighted. */
-INLINE BitCounts count_signs(const uint8_t *signs, const uint64_t *planes, size_t width) {
-    _Static_assert(QUERY_BITS == 4, "two registers hold the planes of a word");
-    const uint16x8_t weights = {1, 1, 1, 1, 2, 2, 2, 2};
-    uint16x8_t low = {0}, high = {0};
-    uint16x4_t ones = {0};
-    for (size_t word = 0; word < width / 64; word++, planes += QUERY_BITS) {
-        uint8x16_t bits = vreinterpretq_u8_u64(vdupq_n_u64(load_u64(signs + 8 * word)));
-        ones = vpadal_u8(ones, vcnt_u8(vget_low_u8(bits)));
-        low = vpadalq_u8(low, vcntq_u8(bits & vreinterpretq_u8_u64(vld1q_u64(planes))));
-        high = vpadalq_u8(high, vcntq_u8(bits & vreinterpretq_u8_u64(vld1q_u64(planes + 2))));
+/* Adds up how many of 128 bits are set, and the query's levels at those. A byte's sum is at most 8·15. */
+INLINE void count_signs(uint8x16_t bits, uint64x2x4_t planes, uint16x8_t *ones, uint16x8_t *weighted) {
+    _Static_assert(QUERY_BITS == 4, "a register for each plane");
+    uint8x16_t levels = vcntq_u8(bits & vreinterpretq_u8_u64(planes.val[0]));
+#pragma GCC unroll 3
+    for (size_t bit = 1; bit < QUERY_BITS; bit++)
+        levels =
+            vmlaq_u8(levels, vcntq_u8(bits & vreinterpretq_u8_u64(planes.val[bit])), vdupq_n_u8(1 << bit));
+    *ones = vpadalq_u8(*ones, vcntq_u8(bits));
+    *weighted = vpadalq_u8(*weighted, levels);
+}
+
+/* Each register's sum. A quarter of it fits 16 bits: 15·MAX_WIDTH/4 < 2^16. */
+INLINE float32x4_t add_each(const uint16x8_t sums[4]) {
+    uint32x4_t front = vpaddlq_u16(vpaddq_u16(sums[0], sums[1])),
+               back = vpaddlq_u16(vpaddq_u16(sums[2], sums[3]));
+    return vcvtq_f32_u32(vpaddq_u32(front, back));
+}
+
+INLINE float32x4_t bound_four(const uint8_t *const codes[4], const SignQuery *query, size_t width) {
+    uint16x8_t ones[4], weighted[4];
+    float32x2_t factors[4];
+    _Static_assert(SIGN_ENERGY == SIGN_MUL + 4, "one load takes both");
+#pragma GCC unroll 4
+    for (size_t c = 0; c < 4; c++) {
+        ones[c] = weighted[c] = vdupq_n_u16(0);
+        factors[c] = vreinterpret_f32_u8(vld1_u8(codes[c] + SIGN_MUL));
     }
-    return (BitCounts){vaddv_u16(ones), (int)vaddlvq_u16(vmlaq_n_u16(low, high, 4) * weights)};
+    size_t word = 0;
+    for (; word + 2 <= width / 64; word += 2) {
+        uint64x2x4_t planes = vld4q_u64(query->planes + word * QUERY_BITS);
+#pragma GCC unroll 4
+        for (size_t c = 0; c < 4; c++)
+            count_signs(vld1q_u8(codes[c] + SIGN_BITS + 8 * word), planes, ones + c, weighted + c);
+    }
+    if (word < width / 64) {
+        uint64x2x4_t planes = vld4q_dup_u64(query->planes + word * QUERY_BITS);
+#pragma GCC unroll 4
+        for (size_t c = 0; c < 4; c++)
+            count_signs(vcombine_u8(vld1_u8(codes[c] + SIGN_BITS + 8 * word), vdup_n_u8(0)), planes, ones + c,
+                        weighted + c);
+    }
+    float32x4_t front = vcombine_f32(factors[0], factors[1]), back = vcombine_f32(factors[2], factors[3]);
+    float32x4_t muls = vuzp1q_f32(front, back), energies = vuzp2q_f32(front, back);
+    float32x4_t along_signs =
+        query->gain * add_each(weighted) + query->gain_of_ones * add_each(ones) + query->offset;
+    return query->base - energies * 0.5f + muls * along_signs;
+}
+
+static void bound_signs(const uint8_t *const *codes, size_t count, const SignQuery *restrict query,
+                        size_t width, float *restrict bounds) {
+    size_t i = 0;
+    for (; i + 4 <= count; i += 4) vst1q_f32(bounds + i, bound_four(codes + i, query, width));
+    for (; i < count; i++) {
+        const uint8_t *repeated[4] = {codes[i], codes[i], codes[i], codes[i]};
+        bounds[i] = bound_four(repeated, query, width)[0];
+    }
 }
 
 /* Row r's product with query q goes to products[r·PANEL_QUERIES + q]. These only screen, and are never

@@ -6,15 +6,20 @@ static size_t count_bits(const uint64_t *words, size_t count) {
     return total;
 }
 
-INLINE BitCounts count_signs(const uint8_t *signs, const uint64_t *planes, size_t width) {
-    int ones = 0, weighted = 0;
-    for (size_t word = 0; word < width / 64; word++) {
-        uint64_t bits = load_u64(signs + 8 * word);
-        ones += __builtin_popcountll(bits);
-        for (size_t bit = 0; bit < QUERY_BITS; bit++)
-            weighted += __builtin_popcountll(bits & planes[word * QUERY_BITS + bit]) << bit;
+static void bound_signs(const uint8_t *const *codes, size_t count, const SignQuery *query, size_t width,
+                        float *bounds) {
+    for (size_t i = 0; i < count; i++) {
+        int ones = 0, weighted = 0;
+        for (size_t word = 0; word < width / 64; word++) {
+            uint64_t bits = load_u64(codes[i] + SIGN_BITS + 8 * word);
+            ones += __builtin_popcountll(bits);
+            for (size_t bit = 0; bit < QUERY_BITS; bit++)
+                weighted += __builtin_popcountll(bits & query->planes[word * QUERY_BITS + bit]) << bit;
+        }
+        float along_signs = query->gain * (float)weighted + query->gain_of_ones * (float)ones + query->offset;
+        bounds[i] =
+            query->base - load_f32(codes[i] + SIGN_ENERGY) / 2 + load_f32(codes[i] + SIGN_MUL) * along_signs;
     }
-    return (BitCounts){ones, weighted};
 }
 
 typedef float Register __attribute__((vector_size(REGISTER_BYTES)));

@@ -35,22 +35,3 @@ static void prepare_signs(const float *rotated, const uint8_t *mean, size_t widt
     query->gain_of_ones = -15 * query->step;
     query->offset = (7.5f * (float)width - (float)sum) * query->step;
 }
-
-/* How many of a code's bits are set, and the sum of the query's levels at those. */
-typedef struct {
-    int ones, weighted;
-} BitCounts;
-
-/* From generic_loops.h or arm.h. */
-INLINE BitCounts count_signs(const uint8_t *signs, const uint64_t *planes, size_t width);
-
-static void bound_signs(const uint8_t *const *codes, size_t count, const SignQuery *query, size_t width,
-                        float *bounds) {
-    for (size_t i = 0; i < count; i++) {
-        BitCounts counts = count_signs(codes[i] + SIGN_BITS, query->planes, width);
-        float along_signs =
-            query->gain * (float)counts.weighted + query->gain_of_ones * (float)counts.ones + query->offset;
-        bounds[i] =
-            query->base - load_f32(codes[i] + SIGN_ENERGY) / 2 + load_f32(codes[i] + SIGN_MUL) * along_signs;
-    }
-}
