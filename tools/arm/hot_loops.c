@@ -32,10 +32,10 @@ static uint32_t next_random(void) {
     return state = state * 1664525 + 1013904223;
 }
 
-/* `size` is a multiple of four. */
+/* `size` is a multiple of four. Read as halves, the bytes are finite. */
 static uint8_t *random_bytes(size_t size) {
     uint8_t *bytes = zeros(size);
-    for (size_t at = 0; at < size; at += 4) store_u32(bytes + at, next_random());
+    for (size_t at = 0; at < size; at += 4) store_u32(bytes + at, next_random() & 0xBFFFBFFF);
     return bytes;
 }
 

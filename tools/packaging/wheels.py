@@ -3,8 +3,8 @@
     python -m tools.packaging.wheels [--python PROGRAM]...
 
 auditwheel checks what the wheels need of the system, and abi3audit that they keep to Python's stable ABI.
-The wheel for this machine is installed with no compiler in reach, and runs the demo and a long series of
-commits. The C is also compiled and linked for macOS. `python -m tools.arm --wheel FILE` tests the ARM wheel.
+The wheel for this machine is installed with no compiler in reach, and runs the demo and a check of reference
+counts. The C is also compiled and linked for macOS. `python -m tools.arm --wheel FILE` tests the ARM wheel.
 
 Needs Debian or Ubuntu with gcc, gcc-aarch64-linux-gnu and libc6-dev-arm64-cross. The first run installs the
 packaging tools into build/.
@@ -22,13 +22,11 @@ from tools.packaging.check_install import check_demo
 from tools.packaging.commands import ROOT, new_environment, run
 from tools.packaging.cross import ARCHITECTURES, build_sdist, macos_wheel, manylinux_wheel, packaging_tools
 
-# An extension that loses one reference to None in each commit aborts Python 3.11 within so many.
-MANY_COMMITS = """
-import tempfile, streamlsf
-with tempfile.TemporaryDirectory() as folder, streamlsf.open(folder, 2, durability="relaxed") as index:
-    for number in range(20_000):
-        index.upsert([number % 100], [[1, number]])
-    assert len(index) == 100 and index.verify().ok
+# Python 3.11 aborts if the extension returns None so often without taking a reference.
+KEEPS_REFERENCES = """
+from streamlsf.kernels import PATH, native
+for _ in range(100_000):
+    native.use_path(PATH)
 """
 
 
@@ -43,7 +41,7 @@ def check_without_compiler(wheel: Path, python: str) -> str:
         alone = {"PATH": str(programs)}
         run(scratch, programs / "pip", "install", "--only-binary=:all:", wheel, **alone)
         version = check_demo(scratch, programs, 20_000, **alone)
-        run(scratch, programs / "python", "-c", MANY_COMMITS, **alone)
+        run(scratch, programs / "python", "-c", KEEPS_REFERENCES, **alone)
         return f"{run(scratch, programs / 'python', '--version').strip()}, {version}"
 
 
