@@ -20,7 +20,7 @@ def opened_copies(folder, count):
 
 def test_indexes_in_a_small_space_leave_room_and_are_not_opened_again_for_each_commit(tmp_path):
     def run():
-        leave_address_space(min(512 * GIGABYTE, address_space.share(1)))
+        leave_address_space(min(512 * GIGABYTE, address_space._free_bytes() // 4))
         before, indexes = address_space.share(1), opened_copies(tmp_path, 40)
         caches = [index._handle.environment.cache for index in indexes]
         for item in (1, 2):
@@ -34,15 +34,15 @@ def test_indexes_in_a_small_space_leave_room_and_are_not_opened_again_for_each_c
 
 
 @pytest.mark.parametrize("whole", [2**47, 2**39])
-def test_the_maps_of_5000_small_indexes_leave_a_quarter_of_the_space(monkeypatch, whole):
+def test_the_maps_of_5000_small_indexes_take_under_a_third_of_the_space(monkeypatch, whole):
     """tools.stress.many_indexes really opens them, which takes 20,000 descriptors."""
     monkeypatch.setattr(address_space, "is_limited", lambda: False)
     monkeypatch.setattr(address_space, "_free_bytes", lambda: whole - sum(maps))
     maps = []
     while len(maps) < 5000:
         maps.append(data_file._headroom(2**20, len(maps) + 1))
-    assert maps[0] >= 64 * GIGABYTE and maps[-1] >= 4 * 2**20
-    assert sum(maps) < 0.75 * whole
+    assert maps[0] >= min(64 * GIGABYTE, whole // 32) and maps[-1] >= 2**21
+    assert sum(maps) < whole / 3
 
 
 def test_each_of_many_indexes_takes_a_transaction_that_is_larger_than_its_share(tmp_path, monkeypatch):

@@ -15,8 +15,11 @@ def is_limited() -> bool:
 
 
 def share(maps: int) -> int:
-    """For the last of so many maps. The shares fall so fast that 5,000 of them leave a third of the space."""
-    return _free_bytes() // (8 * maps)
+    """For the last of so many maps. The shares fall so fast that 5,000 of them take a quarter of the space.
+
+    Beyond a third, the maps would reach the heap, and malloc then needs far more memory for each index.
+    """
+    return _free_bytes() // (32 * maps)
 
 
 def _free_bytes() -> int:

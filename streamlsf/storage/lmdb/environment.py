@@ -288,7 +288,7 @@ class Environment:
             self._checked_readers = time.monotonic()
         if 2 * data_file.used_and_left(environment)[1] < self._granted and self._falls_idle():
             self.grow_map()
-        if not repeatable and self._granted < _ROOM_FOR_A_BLOCK and len(_mapped) > _ROOMY_MAPS:
+        if not repeatable and 4 * self._granted < _ROOM_FOR_A_BLOCK and len(_mapped) > _ROOMY_MAPS:
             self._enlarge_for_a_while()
         return self._opened()
 
