@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamlsf.arrays import UInt8s, UInt64s
+from streamlsf.arrays import UInt8s, UInt64s, narrowed
 from streamlsf.filters.matrix import entry_bytes, padded
 from streamlsf.kernels import native
 from streamlsf.storage import keys
@@ -40,7 +40,8 @@ class Buckets:
         )
 
     def log(self, txn: Txn, generation: Generation, names: UInt64s, entries: UInt8s) -> None:
-        order = np.argsort(names)  # so that a query or a merge finds a bucket's entries close together
+        # So that a query or a merge finds a bucket's entries close together. Stable, to be alike on any CPU.
+        order = np.argsort(narrowed(names), kind="stable")
         self.log_buckets.append(txn, generation.log_end, names[order])
         generation.log_end = self.log_entries.append(txn, generation.log_end, entries.take(order, axis=0))
 
