@@ -12,6 +12,7 @@ import pytest
 
 import streamlsf
 from streamlsf.admin import maintenance
+from streamlsf.api import following
 from streamlsf.storage import index_folder
 from streamlsf.write import commits
 from tools.stress.children import FORK, PATIENCE, Child, in_child
@@ -139,6 +140,15 @@ def test_a_reader_of_a_deleted_folder_says_so_until_there_is_an_index_again(path
             with pytest.raises(streamlsf.IndexNotFoundError, match="moved or deleted"):
                 call(reader)
         build(path, "new")
+        assert nearest(reader) == "new"
+
+
+def test_a_reader_waits_through_the_gap_between_two_renames(tmp_path, path, always_looking, monkeypatch):
+    monkeypatch.setattr(following, "_SWAP_SECONDS", PATIENCE)
+    new = build(tmp_path / "next", "new")
+    with streamlsf.open(build(path, "old"), readonly=True) as reader:
+        path.rename(tmp_path / "replaced")
+        threading.Timer(0.05, new.rename, [path]).start()
         assert nearest(reader) == "new"
 
 

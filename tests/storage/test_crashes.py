@@ -20,6 +20,8 @@ from tools.stress.children import DiedError, in_child
 from tools.stress.disk import recorded
 from tools.stress.workload import Workload, shrink_policies
 
+INSERT = "import streamlsf; streamlsf.open({path!r}).insert([1], [[1, 0]])"
+
 
 def test_kills_during_every_activity_lose_nothing(path):
     hits = Counter()
@@ -32,12 +34,18 @@ def test_kills_during_every_activity_lose_nothing(path):
 
 def test_a_successor_sees_the_commit_that_its_writer_died_making(tmp_path, path):
     with streamlsf.open(path, 2) as bystander:
-        code = f"import streamlsf; streamlsf.open({str(path)!r}).insert([1], [[1, 0]])"
-        status, _ = recorded(tmp_path, path, code, RECORDER_KILL="1")
+        status, _ = recorded(tmp_path, path, INSERT.format(path=str(path)), RECORDER_KILL="1")
         assert status == -signal.SIGKILL
         assert len(bystander) == 0  # made, but not yet shown to readers
         with streamlsf.open(path) as successor:
             assert len(successor) == len(bystander) == 1
+
+
+def test_a_writer_that_was_already_open_keeps_the_commit_that_another_died_making(tmp_path, path):
+    with streamlsf.open(path, 2) as survivor:
+        recorded(tmp_path, path, INSERT.format(path=str(path)), RECORDER_KILL="1")
+        survivor.insert([2], [[0, 1]])
+        assert list(survivor.ids()) == [1, 2]
 
 
 def test_a_writer_killed_inside_a_transaction_frees_the_write_lock(path):

@@ -1,5 +1,4 @@
-"""Waiting for the write lock, and locks that killed processes leave. tools.stress.builds runs these on
-LMDB's semaphores too."""
+"""Waiting for locks, and those that killed processes leave. tools.stress.builds runs these on semaphores."""
 
 import os
 import signal
@@ -7,6 +6,7 @@ import signal
 import pytest
 
 import streamlsf
+from streamlsf.storage import index_folder
 from streamlsf.storage.lmdb import semaphores
 from tools.stress.children import FORK, PATIENCE, Child, DiedError, in_child
 from tools.stress.kills import kill_self_in
@@ -17,6 +17,12 @@ def index(path):
     with streamlsf.open(path, 2) as index:
         index.insert(["first"], [[1, 0]])
         yield index
+
+
+@pytest.fixture
+def with_semaphores(index):
+    if not isinstance(index._handle.environment._lmdb, semaphores.RecoveringEnvironment):
+        pytest.skip("this build of LMDB has no semaphores")
 
 
 def writing_for_ever(index, before_waiting=lambda: None):
@@ -33,13 +39,17 @@ def writing_for_ever(index, before_waiting=lambda: None):
     return writer
 
 
+def wait_in_vain(index):
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        index.insert(["interrupted"], [[0, 1]])
+    assert len(index) == 1
+
+
 def test_ctrl_c_ends_a_wait_for_another_writer_and_the_handle_goes_on(index):
     def wait():
-        signal.signal(signal.SIGALRM, signal.default_int_handler)
-        with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 0.2)
-            index.insert(["interrupted"], [[0, 1]])
-        assert len(index) == 1
+        wait_in_vain(index)
         interrupted.wait(PATIENCE)
         index.insert(["later"], [[0, 1]])
 
@@ -85,6 +95,15 @@ def test_the_child_of_a_killed_writer_does_not_keep_its_lock(index):
     assert list(index.ids()) == ["first", "later"]
 
 
+def test_the_lock_of_a_live_writer_of_release_0_1_0_is_not_taken_from_it(index, with_semaphores):
+    index_folder.mark_format(index.path, 1)
+    holder = writing_for_ever(index, lambda: index._handle.environment._write_lock.close())
+    try:
+        in_child(wait_in_vain, index)
+    finally:
+        holder.kill()
+
+
 def test_readers_that_are_killed_at_any_moment_block_nobody(index, monkeypatch):
     def read_until_killed(seconds):
         environment = index._handle.environment._opened()
@@ -100,7 +119,7 @@ def test_readers_that_are_killed_at_any_moment_block_nobody(index, monkeypatch):
 
 
 @pytest.mark.parametrize("finder", ["an open handle", "a new one"])
-def test_the_readers_semaphore_is_freed_when_its_holder_is_dead(index, monkeypatch, finder):
+def test_the_readers_semaphore_is_freed_when_its_holder_is_dead(index, monkeypatch, finder, with_semaphores):
     def die_claiming_a_slot():
         readers = index._handle.environment._opened()._readers
         assert readers._calls.sem_trywait(readers._handle) == 0
@@ -113,7 +132,5 @@ def test_the_readers_semaphore_is_freed_when_its_holder_is_dead(index, monkeypat
             in_child(die_claiming_a_slot)
         return len(index)
 
-    if not isinstance(index._handle.environment._lmdb, semaphores.RecoveringEnvironment):
-        pytest.skip("this build of LMDB has no semaphores")
     monkeypatch.setattr(semaphores, "_CLAIM_SECONDS", 0.05)
     assert in_child(read) == 1

@@ -9,6 +9,7 @@ for all to be writable, the last few are opened as immutable, and are only searc
 from __future__ import annotations
 
 import argparse
+import ctypes
 import mmap
 import os
 import resource
@@ -32,13 +33,18 @@ _taken: list[mmap.mmap] = []
 
 def leave_address_space(size: int) -> None:
     """Takes all the rest for good, so that the process is like one on a kernel that gives no more."""
-    room, piece = mmap.mmap(-1, size, mmap.MAP_PRIVATE, 0), 2**46
+    libc, piece = ctypes.CDLL(None), 2**46
+    libc.sbrk.restype = libc.mmap.restype = ctypes.c_size_t
+    above_heap = ctypes.c_size_t(libc.sbrk(ctypes.c_long(0)) + GIGABYTE // 32)  # so that the heap can grow
+    room = libc.mmap(
+        above_heap, ctypes.c_size_t(size), 0, mmap.MAP_PRIVATE | mmap.MAP_ANON, -1, ctypes.c_long(0)
+    )
     while piece >= GIGABYTE // 16:
         with suppress(OSError):
             while True:
                 _taken.append(mmap.mmap(-1, piece, mmap.MAP_PRIVATE, 0))
         piece //= 2
-    room.close()
+    libc.munmap(ctypes.c_size_t(room), ctypes.c_size_t(size))
 
 
 def address_space_and_memory() -> np.ndarray:

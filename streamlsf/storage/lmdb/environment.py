@@ -8,25 +8,22 @@ import time
 import weakref
 from collections import deque
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import lmdb
 
 from streamlsf.errors import (
     ClosedError,
     InvalidInputError,
-    MissingIndexError,
     ReadOnlyError,
-    ReplacedIndexError,
     StorageError,
 )
 from streamlsf.storage import index_folder
 from streamlsf.storage.lmdb import copying, data_file
+from streamlsf.storage.lmdb.mapped_file import Cache, MappedFile
 from streamlsf.storage.lmdb.semaphores import RecoveringEnvironment
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.lmdb.write_lock import WriteLock
-
-T = TypeVar("T")
 
 _WAIT_SECONDS = 10.0  # for other threads' transactions, before a resize or a fork
 _BRIEF_SECONDS = 0.1  # for their running calls, before a resize that can be put off
@@ -37,25 +34,11 @@ _ROOMY_MAPS = 8
 _ROOM_FOR_A_BLOCK = 2**30
 
 _never_freed: list[object] = []
-_mapped: set[Environment] = set()
 _enlarged: deque[Environment] = deque()
 
 
 class Owner(Protocol):
     closed: bool
-
-
-class Cache:
-    """What the layers above remember of one index in this process, as one object of each class.
-
-    The objects may point into the memory map, so the environment starts a new cache when the map moves.
-    """
-
-    def __init__(self) -> None:
-        self._parts: dict[type, object] = {}
-
-    def of(self, kind: type[T]) -> T:
-        return self._parts.get(kind) or self._parts.setdefault(kind, kind())  # type: ignore[return-value]
 
 
 class Session:
@@ -103,16 +86,10 @@ def _abort(session: Session) -> None:
         session._txn = None
 
 
-class Environment:
+class Environment(MappedFile):
     def __init__(self, path: Path, identity: tuple[int, int]) -> None:
-        self.path, self.identity = path, identity
-        self._folder_lock: index_folder.FolderLock | None = None  # none while all handles are immutable
-        self.users = 0
-        self._forked_in_use = self._folder_synced = False
-        self._lmdb: lmdb.Environment | None = None
-        # One that is inherited or has lost its map. While it is open, no other file can take its identity.
-        self._unusable: lmdb.Environment | None = None
-        self._granted = 0  # what the map had to spare when it was made
+        super().__init__(path, identity)
+        self._folder_synced = False
         self._reset()
 
     def _reset(self) -> None:
@@ -180,59 +157,6 @@ class Environment:
         if self._folder_lock:
             self._folder_lock.close()
 
-    def _close_lmdb(self) -> None:
-        self.cache = Cache()
-        closing, self._lmdb, self._unusable = self._lmdb or self._unusable, None, None
-        _mapped.discard(self)
-        if closing is not None:
-            closing.close()
-
-    def closed_error(self) -> ClosedError:
-        return ClosedError(f"the index at {self.path} is closed")
-
-    def _opened(self) -> lmdb.Environment:
-        if self._lmdb is None:
-            if not self.users:
-                raise self.closed_error()
-            if self._forked_in_use:
-                raise StorageError(
-                    f"another thread was using {self.path} when this process was forked; "
-                    "fork before starting threads, or use the spawn start method"
-                )
-            self.check_in_place()
-            self._close_lmdb()
-            opened = data_file.open_checked(self.path, len(_mapped) + 1, immutable=not self._folder_lock)
-            try:
-                self.check_in_place()  # or the lock file and the data file could be those of two indexes
-            except BaseException:
-                opened.close()
-                raise
-            self.page_bytes, self._granted = opened.stat()["psize"], data_file.used_and_left(opened)[1]
-            self._lmdb = opened
-            _mapped.add(self)
-        return self._lmdb
-
-    def check_in_place(self) -> None:
-        """Writes would go to a file that has no name, and upkeep would remove another index's filters."""
-        self._check_leads_here(self.path)
-
-    def check_found_at(self, path: Path) -> None:
-        """If the folder has been renamed to this path, its files are looked for there from now on."""
-        self._check_leads_here(path)
-        if path != self.path and data_file.identity(self.path) != self.identity:
-            self.path = path.resolve()
-
-    def _check_leads_here(self, path: Path) -> None:
-        if (found := data_file.identity(path)) is None:
-            raise MissingIndexError(
-                f"the index at {path} is missing: it has been moved or deleted since this handle was opened"
-            )
-        if found != self.identity:
-            raise ReplacedIndexError(
-                f"{path} has been replaced since this handle was opened; open it again. "
-                "Only a handle with readonly=True goes on to the new index by itself"
-            )
-
     def begin_read(self, session: Session) -> None:
         with self._gate:
             if session.owner.closed:  # under the gate, so that closing misses no session
@@ -288,7 +212,7 @@ class Environment:
             self._checked_readers = time.monotonic()
         if 2 * data_file.used_and_left(environment)[1] < self._granted and self._falls_idle():
             self.grow_map()
-        if not repeatable and 4 * self._granted < _ROOM_FOR_A_BLOCK and len(_mapped) > _ROOMY_MAPS:
+        if not repeatable and 4 * self._granted < _ROOM_FOR_A_BLOCK and len(self._mapped) > _ROOMY_MAPS:
             self._enlarge_for_a_while()
         return self._opened()
 
@@ -302,7 +226,7 @@ class Environment:
         size = data_file.map_size(self._opened(), 1)
         if self in _enlarged or size <= self._opened().info()["map_size"] or not self._falls_idle():
             return
-        self._resize(min(size, data_file.map_size(self._opened(), len(_mapped), _ROOM_FOR_A_BLOCK)))
+        self._resize(min(size, data_file.map_size(self._opened(), len(self._mapped), _ROOM_FOR_A_BLOCK)))
         _enlarged.append(self)
         if len(_enlarged) > _ROOMY_MAPS:
             _enlarged.popleft()._shrink_if_idle()
@@ -311,7 +235,7 @@ class Environment:
         if self._gate.acquire(blocking=False):
             try:
                 if self._lmdb is not None and not self._sessions:
-                    self._resize(data_file.map_size(self._lmdb, len(_mapped)))
+                    self._resize(data_file.map_size(self._lmdb, len(self._mapped)))
             finally:
                 self._gate.release()
 
@@ -342,7 +266,7 @@ class Environment:
             self._wait_for_sessions("has outgrown its memory map")
             environment = self._opened()
             least = data_file.used_and_left(environment)[1] * (1 + overflowed)
-            if not self._resize(data_file.map_size(environment, len(_mapped), least)) and overflowed:
+            if not self._resize(data_file.map_size(environment, len(self._mapped), least)) and overflowed:
                 raise StorageError(
                     f"the write needs a larger memory map of {self.path} than this process may have; "
                     "write less at a time, or raise its limit on address space"
@@ -354,17 +278,6 @@ class Environment:
             if time.monotonic() > deadline:
                 raise StorageError(f"{self.path} {need}; close this process's snapshots")
             time.sleep(0.001)
-
-    def _resize(self, size: int) -> bool:
-        environment, self.cache = self._opened(), Cache()
-        try:
-            environment.set_mapsize(size)
-        except lmdb.Error:
-            # It has lost its map. The next use opens it with as much room as there is.
-            self._unusable, self._lmdb = environment, None
-            return False
-        self._granted = data_file.used_and_left(environment)[1]
-        return True
 
     def reads_under_way(self) -> int:
         """In all processes."""

@@ -1,0 +1,108 @@
+"""One index's data file in this process: where it is now, and its memory map."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import ClassVar, TypeVar
+
+import lmdb
+
+from streamlsf.errors import ClosedError, MissingIndexError, ReplacedIndexError, StorageError
+from streamlsf.storage import index_folder
+from streamlsf.storage.lmdb import data_file
+
+T = TypeVar("T")
+
+
+class Cache:
+    """What the layers above remember of one index in this process, as one object of each class.
+
+    The objects may point into the memory map, so the environment starts a new cache when the map moves.
+    """
+
+    def __init__(self) -> None:
+        self._parts: dict[type, object] = {}
+
+    def of(self, kind: type[T]) -> T:
+        return self._parts.get(kind) or self._parts.setdefault(kind, kind())  # type: ignore[return-value]
+
+
+class MappedFile:
+    """`Environment` sees to it that no transaction is alive when the map moves."""
+
+    _mapped: ClassVar[set[MappedFile]] = set()  # all that share this process's address space
+
+    def __init__(self, path: Path, identity: tuple[int, int]) -> None:
+        self.path, self.identity = path, identity
+        self._folder_lock: index_folder.FolderLock | None = None  # none while all handles are immutable
+        self.users = 0
+        self._forked_in_use = False
+        self._lmdb: lmdb.Environment | None = None
+        # One that is inherited or has lost its map. While it is open, no other file can take its identity.
+        self._unusable: lmdb.Environment | None = None
+        self._granted = 0  # what the map had to spare when it was made
+        self.cache = Cache()
+
+    def _close_lmdb(self) -> None:
+        self.cache = Cache()
+        closing, self._lmdb, self._unusable = self._lmdb or self._unusable, None, None
+        self._mapped.discard(self)
+        if closing is not None:
+            closing.close()
+
+    def closed_error(self) -> ClosedError:
+        return ClosedError(f"the index at {self.path} is closed")
+
+    def _opened(self) -> lmdb.Environment:
+        if self._lmdb is None:
+            if not self.users:
+                raise self.closed_error()
+            if self._forked_in_use:
+                raise StorageError(
+                    f"another thread was using {self.path} when this process was forked; "
+                    "fork before starting threads, or use the spawn start method"
+                )
+            self.check_in_place()
+            self._close_lmdb()
+            opened = data_file.open_checked(self.path, len(self._mapped) + 1, immutable=not self._folder_lock)
+            try:
+                self.check_in_place()  # or the lock file and the data file could be those of two indexes
+            except BaseException:
+                opened.close()
+                raise
+            self.page_bytes, self._granted = opened.stat()["psize"], data_file.used_and_left(opened)[1]
+            self._lmdb = opened
+            self._mapped.add(self)
+        return self._lmdb
+
+    def check_in_place(self) -> None:
+        """Writes would go to a file that has no name, and upkeep would remove another index's filters."""
+        self._check_leads_here(self.path)
+
+    def check_found_at(self, path: Path) -> None:
+        """If the folder has been renamed to this path, its files are looked for there from now on."""
+        self._check_leads_here(path)
+        if path != self.path and data_file.identity(self.path) != self.identity:
+            self.path = path.resolve()
+
+    def _check_leads_here(self, path: Path) -> None:
+        if (found := data_file.identity(path)) is None:
+            raise MissingIndexError(
+                f"the index at {path} is missing: it has been moved or deleted since this handle was opened"
+            )
+        if found != self.identity:
+            raise ReplacedIndexError(
+                f"{path} has been replaced since this handle was opened; open it again. "
+                "Only a handle with readonly=True goes on to the new index by itself"
+            )
+
+    def _resize(self, size: int) -> bool:
+        environment, self.cache = self._opened(), Cache()
+        try:
+            environment.set_mapsize(size)
+        except lmdb.Error:
+            # It has lost its map. The next use opens it with as much room as there is.
+            self._unusable, self._lmdb = environment, None
+            return False
+        self._granted = data_file.used_and_left(environment)[1]
+        return True
