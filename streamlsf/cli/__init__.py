@@ -80,4 +80,9 @@ def _parse(arguments: Sequence[str]) -> Call:
     # Only this way may options stand between the other arguments, as in `export INDEX --force FILE`.
     if arguments and arguments[0] in commands.choices and "--" not in arguments:
         return commands.choices[arguments[0]].parse_intermixed_args(arguments[1:])
+    # After an option and `--`, argparse no longer fills a positional argument that may be left out.
+    call, rest = parser.parse_known_args(arguments)
+    if len(rest) == 2 and rest[0] == "--" and getattr(call, "queries", "") is None:
+        call.queries = rest[1]
+        return call
     return parser.parse_args(arguments)

@@ -135,6 +135,11 @@ def test_reading_commands_need_no_lock_file_if_the_index_is_immutable(run, fille
     assert {path: path.read_bytes() for path in Path(INDEX).iterdir()} == before
 
 
+def test_a_file_whose_name_begins_with_a_dash_may_follow_the_options(run, filled):
+    shutil.copy("q.npy", "-q.npy")
+    assert run("search", INDEX, "-k", 1, "--", "-q.npy").out == run("search", INDEX, "q.npy", "-k", 1).out
+
+
 def test_get_prints_what_export_prints(run, filled):
     lines = run("export", INDEX).out.splitlines(keepends=True)
     assert run("get", INDEX, 7, 2).out == lines[7] + lines[2]

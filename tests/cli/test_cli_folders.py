@@ -58,10 +58,18 @@ def test_a_saved_hugging_face_data_set_gives_its_arrow_files(run):
 def test_mixed_files_need_a_format(run):
     Path("set/ok=true").mkdir(parents=True)
     np.save("set/a.npy", ROWS)
-    write_jsonl("set/ok=true/b.jsonl", ROWS[:1].tolist())
+    write_jsonl("set/ok=true/b.json", ROWS[:1].tolist())
     assert "mixes jsonl and npy" in run("ingest", INDEX, "set", status=1).err
     run("ingest", INDEX, "set", "--format", "jsonl")
     assert [item.metadata["ok"] is True for item in stored().values()] == [True]
+
+
+@pytest.mark.parametrize("name", ["part-0.txt", "part-0.csv"])
+def test_a_format_can_be_given_to_files_that_do_not_show_it(run, name):
+    Path("set").mkdir()
+    Path("set", name).write_text("a 0.5 1.5\n")
+    run("ingest", INDEX, "set", "--format", "glove")
+    assert list(stored()) == ["a"]
 
 
 def test_a_table_with_a_log_is_refused_for_its_deleted_rows(run):

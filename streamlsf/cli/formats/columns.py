@@ -90,9 +90,10 @@ def choose_columns(
 
     The names at the positions `nested` are dotted paths into the other columns.
     """
-    vector = []
-    if not source.labels:
-        vector = _given_vector(source, names) or _guess_vector(source, names, lists, numbers, sample, nested)
+    vector = [] if source.labels else _given_vector(source, names)
+    if not vector and not source.labels:
+        candidates = _candidates(source, names, lists, numbers, sample, nested)
+        vector = _guess_vector(source, names, numbers, candidates)
     rest = sorted(set(range(len(names))) - set(vector) - set(nested))
     if source.queries:
         return Columns(None, vector, len(vector) > 1, [])
@@ -176,18 +177,12 @@ def _candidates(
 
 
 def _guess_vector(
-    source: Source,
-    names: Sequence[str],
-    lists: Collection[int],
-    numbers: Collection[int],
-    sample: Callable[[int], Sequence[Any]],
-    nested: Collection[int],
+    source: Source, names: Sequence[str], numbers: Collection[int], candidates: list[list[int]]
 ) -> list[int]:
     def choices(groups: Sequence[Sequence[int]]) -> str:
         ends = [(names[group[0]], names[group[-1]]) for group in groups[:8]]
         return " or ".join(repr(first if first == last else f"{first}:{last}") for first, last in ends)
 
-    candidates = _candidates(source, names, lists, numbers, sample, nested)
     if len(candidates) > 1:
         raise source.error(f"the vectors could be in {choices(candidates)}; choose with --vector-column")
 

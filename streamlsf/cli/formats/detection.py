@@ -22,6 +22,7 @@ _SUFFIXES = {name: name for name in FORMATS} | {
     "arrows": "arrow",
     "feather": "arrow",
     "ipc": "arrow",
+    "json": "jsonl",
     "ndjson": "jsonl",
     "tab": "tsv",
     "vec": "word2vec",

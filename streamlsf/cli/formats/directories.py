@@ -49,11 +49,13 @@ def _files_in(folder: str, kind: str | None, note: Callable[[str], None]) -> lis
         (kind,) = kinds
     elif kind is None and found:
         raise FormatError(f"{folder}: this folder mixes {' and '.join(sorted(found))} files; see --format")
-    wanted = kind if kind in found else None  # files such as part-0.txt do not say what they are
-    chosen = [path for path, each in formats.items() if kind and each == wanted]
+    # A format that no suffix shows is for files such as part-0.txt, or else for all of them.
+    wanted = "jsonl" if kind == "json" else kind
+    chosen = [path for path, each in formats.items() if each == (wanted if wanted in found else None)]
+    chosen = (chosen or list(formats)) if kind else []
     if not chosen:
         raise FormatError(f"{folder}: this folder has no files of a known format; see --format")
-    if others := [os.path.relpath(path, folder) for path, each in formats.items() if each != wanted]:
+    if others := [os.path.relpath(path, folder) for path in sorted(formats.keys() - set(chosen))]:
         note(f"{folder}: {listing(others)} left out, for not being {kind}")
     return chosen
 

@@ -29,6 +29,7 @@ BLANKS = " \t\x1a"  # the last is DOS's end-of-file mark
 GZIP_MAGIC = b"\x1f\x8b\x08"
 
 _CHUNK_BYTES = 2**16
+_BEGINNING_CHARS = 2**17
 _SAMPLE_CELLS = 200_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -114,7 +115,7 @@ class Lines:
         while True:
             text = "".join(f"{line}\n" for line in self._lines) + "".join(self._partial)
             text = text.lstrip(BLANKS + "\n\ufeff")
-            if self.all_read or "\n" in text or len(text) > _CHUNK_BYTES:
+            if self.all_read or "\n" in text or self._chars_read > _BEGINNING_CHARS:
                 return text
             self._add(self._read())
 
