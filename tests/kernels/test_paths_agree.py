@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from data import clustered, uniform
+from data import clustered, uniform, unit
 
 import streamlsf
 from streamlsf.filters.matrix import FilterMatrix, random_signs
@@ -12,6 +12,9 @@ from streamlsf.kernels import native
 pytestmark = pytest.mark.usefixtures("kernel_path")
 
 ONE_BUCKET = streamlsf.Plan(m=1, eta=1, update_threshold=-99, query_threshold=-99, seed=1)
+FITTED = streamlsf.Plan(
+    m=32, eta=1, update_threshold=0, query_threshold=0, filters="fitted", min_passes=1, max_passes=1
+)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -27,21 +30,34 @@ def test_scores_of_the_largest_bytes_and_nibbles(dim, sign):
     assert matrix.kernel.scores(unit_vectors) == reference.scores(matrix, unit_vectors).tobytes()
 
 
+def unrotated(matrix, rotated):
+    """The inverse of `reference.rotate`, up to length."""
+    stages = ((matrix.dim - 1).bit_length() + 1) // 2 * 2
+    for signs in matrix.signs.reshape(-1, matrix.dim)[::-1]:
+        for _ in range(stages):
+            sums, differences = np.split(rotated, 2, axis=1)
+            rotated = np.stack([sums + differences, sums - differences], axis=2).reshape(len(rotated), -1)
+        rotated = rotated * signs
+    return unit(rotated)
+
+
 def test_the_widest_vectors_find_themselves(path):
-    """For about one in eight, the sum of the coarse scan exceeds 16 bits."""
-    vectors = uniform(48, native.MAX_WIDTH)
+    """If all values have one size after the rotation, the coarse scan's sum is 5·16,384, beyond 16 bits."""
     with streamlsf.open(path, native.MAX_WIDTH, plan=ONE_BUCKET) as index:
-        index.insert(range(48), vectors)
+        matrix = index._read(lambda txn, view: view.matrix)
+        vectors = unrotated(matrix, np.sign(uniform(16, native.MAX_WIDTH)))
+        index.insert(range(16), vectors)
         index.optimize()
-        assert [index.within(vector, min_similarity=0.9).ids for vector in vectors] == [
-            [row] for row in range(48)
-        ]
+        matrix = index._read(lambda txn, view: view.matrix)
+        assert np.allclose(np.abs(matrix.rotate(vectors)), 1 / 128, rtol=0.01)
+        found = [index.near(vector, angle=0.1) for vector in vectors]  # this never falls back on a full scan
+        assert [hit and hit.id for hit in found] == list(range(16))
 
 
 @pytest.mark.parametrize("dim", [3, 257, 1536])
 def test_searches_give_the_same_answers_with_the_same_work(path, dim):
     vectors, queries = np.split(clustered(1_110, dim, centres=4), [1_100])
-    with streamlsf.open(path, dim, plan=ONE_BUCKET) as index:
+    with streamlsf.open(path, dim, plan=FITTED) as index:
         index.insert(range(1_100), vectors, [{"a": row % 2, "b": row % 3} for row in range(1_100)])
         index.optimize()
         assert index.count({"a": 0, "b": {"$gt": 0}}) == 366
@@ -51,5 +67,6 @@ def test_searches_give_the_same_answers_with_the_same_work(path, dim):
             return [(hits.ids, hits.similarities.tobytes(), hits.stats) for hits in found]
 
         on_this_path = outcomes()
+        assert {stats.buckets > 0 for _, _, stats in on_this_path} == {True, False}  # both kinds of scan ran
         native.use_path("portable")
         assert outcomes() == on_this_path
