@@ -79,6 +79,15 @@ def size_of(folder: Path) -> int:
     return total
 
 
+def try_to_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # a shared lock, which only some systems drop in trying
+        return False
+    return True
+
+
 class FolderLock:
     """Shared by every process that has the index open; exclusive for creating and compacting it.
 
@@ -100,12 +109,7 @@ class FolderLock:
         fcntl.flock(self._descriptor, fcntl.LOCK_SH)
 
     def try_exclusive(self) -> bool:
-        try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
-            return False
-        return True
+        return try_to_lock(self._descriptor)
 
     def close(self) -> None:
         """A forked child keeps the lock, as it keeps the handles."""

@@ -10,7 +10,7 @@ import fcntl
 import io
 from pathlib import Path
 
-from streamlsf.storage.index_folder import DATA_FILE
+from streamlsf.storage.index_folder import DATA_FILE, try_to_lock
 
 
 class WriteLock:
@@ -23,11 +23,7 @@ class WriteLock:
         fcntl.flock(self._file, fcntl.LOCK_EX)
 
     def try_to_take(self) -> bool:
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        return True
+        return try_to_lock(self._file.fileno())
 
     def close(self) -> None:
         if not self._file.closed:
