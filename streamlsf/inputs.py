@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -311,13 +309,6 @@ def similarity_floor(metric: str, min_similarity: Any, max_distance: Any = None)
             f"{floor:g}; use max_distance"
         )
     return floor
-
-
-def folder_path(path: Any) -> Path:
-    name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
-    if not isinstance(name, str) or not name or "\0" in name:
-        raise InvalidInputError(f"the path must be a str or PathLike that names a folder, not {path!r:.80}")
-    return Path(os.path.realpath(name))
 
 
 def dtype_name(dtype: Any) -> object:

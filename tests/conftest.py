@@ -46,3 +46,8 @@ def kernel_path(request):
     kernels.native.use_path(request.param)
     yield request.param
     kernels.native.use_path(kernels.PATH)
+
+
+@pytest.fixture(params=["cosine", "dot", "euclidean"])
+def metric(request):
+    return request.param

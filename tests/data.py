@@ -25,6 +25,22 @@ def at_angle(vectors, angle, seed=0):
     return unit(np.cos(angle) * vectors + np.sin(angle) * aside)
 
 
+def for_metric(unit_vectors, metric, seed=0):
+    """Off the sphere, their lengths vary tenfold and their mean is not the origin."""
+    if metric == "cosine":
+        return unit_vectors
+    lengths = 10 ** np.random.default_rng([5, seed]).uniform(0, 1, (len(unit_vectors), 1))
+    return (unit_vectors * lengths + 2 * uniform(1, unit_vectors.shape[1], 6)).astype(np.float32)
+
+
+def similarities(queries, vectors, metric):
+    """In doubles, and with nothing cancelled."""
+    queries, vectors = np.asarray(queries, np.float64), np.asarray(vectors, np.float64)
+    if metric == "euclidean":
+        return -np.array([np.linalg.norm(vectors - query, axis=1) for query in queries])
+    return queries @ vectors.T if metric == "dot" else unit(queries) @ unit(vectors).astype(np.float64).T
+
+
 def recall(answers, queries, vectors, k):
     """By similarity, so that any of several equal items counts."""
     table = np.asarray(queries, np.float64) @ np.asarray(vectors, np.float64).T

@@ -16,9 +16,9 @@ def lane_sum(products):
     return lanes[:, 0]
 
 
-def rotate(matrix, unit_vectors):
+def rotate(matrix, vectors):
     width = padded(matrix.dim)
-    values = np.pad(unit_vectors, [(0, 0), (0, width - matrix.dim)])
+    values = np.pad(vectors, [(0, 0), (0, width - matrix.dim)])
     stage_pairs = ((width - 1).bit_length() + 1) // 2
     for signs in matrix.signs.reshape(-1, width):
         values = values * signs * F(2.0**-stage_pairs)
@@ -34,19 +34,33 @@ def levels(matrix):
     return np.concatenate([tiles & 15, tiles >> 4], axis=3).reshape(-1, width)[: matrix.m] - 7.5
 
 
-def prepare(matrix, unit_vectors):
-    rotated = rotate(matrix, unit_vectors)
-    centred = rotated - matrix.mean
+def prepare(matrix, vectors, as_queries=False):
+    if matrix.metric == "cosine":
+        rotated = rotate(matrix, vectors)
+        centred, base = rotated - matrix.mean, lane_sum(rotated * matrix.mean)
+    elif matrix.metric == "dot" and as_queries:
+        lengths = np.linalg.norm(vectors.astype(np.float64), axis=1, keepdims=True)
+        centred, base = rotate(matrix, (vectors * (1 / lengths)).astype(F)), np.zeros(len(vectors), F)
+    else:
+        centred = rotate(matrix, vectors - matrix.mean[: matrix.dim])
+        base = -(np.sqrt(lane_sum(centred * centred)) ** 2) / 2
     step = np.maximum(np.abs(centred).max(axis=1), F(1e-20)) / F(127)
     rounded = np.clip(centred * (1 / step)[:, None] + F(128.5), 1, 255).astype(int) - 128
-    return centred, rounded, step, lane_sum(rotated * matrix.mean)
+    return centred, rounded, step, base
 
 
-def scores(matrix, unit_vectors):
-    _, rounded, step, along_mean = prepare(matrix, unit_vectors)
+def scores(matrix, vectors, as_queries=False):
+    _, rounded, step, base = prepare(matrix, vectors, as_queries)
+    bias = matrix.query_bias if as_queries and matrix.metric == "dot" else matrix.bias
     doubled = (2 * rounded @ levels(matrix).T).astype(F)
     scaled = doubled * (step / 2)[:, None] * matrix.scale[: matrix.m]
-    return scaled + matrix.bias[: matrix.m] + (F(matrix.score_gain) * along_mean)[:, None]
+    return scaled + bias[: matrix.m] + (F(matrix.score_gain) * base)[:, None]
+
+
+def score_of(matrix, query, similarity):
+    if matrix.metric == "dot":
+        return (similarity - query.astype(np.float64) @ matrix.mean[: matrix.dim]) / np.linalg.norm(query)
+    return similarity if matrix.metric == "cosine" else similarity * abs(similarity) / 2
 
 
 def signature(row_of_scores, threshold, min_passes=0, max_passes=None):
@@ -78,12 +92,16 @@ def anchors(matrix, subsets):
     return np.cumsum(rows[np.asarray(subsets)], axis=1, dtype=F)[:, -1]
 
 
-def encode(matrix, unit_vectors, subsets):
+def encode(matrix, vectors, subsets):
     def ratio(above, below):
         return np.where(below > 1e-30, above / np.maximum(below, F(1e-30)), F(0))
 
-    centred, anchor, width = prepare(matrix, unit_vectors)[0], anchors(matrix, subsets), padded(matrix.dim)
-    entries = np.zeros(len(unit_vectors), entry_dtype(matrix.dim))
+    (centred, _, _, base), anchor, width = (
+        prepare(matrix, vectors),
+        anchors(matrix, subsets),
+        padded(matrix.dim),
+    )
+    entries = np.zeros(len(vectors), entry_dtype(matrix.dim))
     along_anchor, anchor_energy = lane_sum(centred * anchor), lane_sum(anchor * anchor)
     entries["alpha"] = bfloat16(ratio(along_anchor, anchor_energy))
     alpha = widened(entries["alpha"])
@@ -93,21 +111,24 @@ def encode(matrix, unit_vectors, subsets):
     codes = np.clip(residual * inverse_step[:, None] + F(8), 0, 15).astype(np.uint8)
     entries["code"] = codes[:, : width // 2] | codes[:, width // 2 :] << 4
     code = codes - F(7.5)
-    known = lane_sum(centred * matrix.mean) + alpha * (along_anchor - alpha * anchor_energy)
+    known = lane_sum(centred * matrix.mean) if matrix.metric == "cosine" else base
+    known = known + alpha * (along_anchor - alpha * anchor_energy)
     entries["mul"] = ratio(energy, lane_sum(residual * code))
     entries["add"] = known - entries["mul"] * alpha * lane_sum(anchor * code)
     along_signs = lane_sum(residual * np.sign(code))
-    entries["coarse_mul"] = bfloat16(ratio(energy, along_signs))
+    entries["coarse_mul"] = bfloat16(ratio(energy, along_signs), matrix.metric == "dot")
     mul = widened(entries["coarse_mul"])
     add = known + (energy - mul * along_signs) - mul * alpha * lane_sum(anchor * np.sign(code))
     entries["coarse_add"] = bfloat16(add, add > 0)
+    if matrix.metric == "dot":
+        entries["add"] = entries["coarse_add"] = 0
     return entries
 
 
 def estimates(matrix, query, entries, subset):
-    """The coarse and the fine estimate of each entry's similarity to the query."""
-    centred, rounded, step, along_mean = (part[0] for part in prepare(matrix, query[None]))
-    shared = along_mean + widened(entries["alpha"]) * (anchors(matrix, [subset])[0] @ rounded * step)
+    """The coarse and the fine estimate of each entry's score with the query."""
+    centred, rounded, step, base = (part[0] for part in prepare(matrix, query[None], True))
+    shared = base + widened(entries["alpha"]) * (anchors(matrix, [subset])[0] @ rounded * step)
     coarse_step = np.linalg.norm(centred) / np.sqrt(len(centred)) / 5
     coarse_query = np.clip(np.floor(centred / coarse_step + 0.5), -15, 15) * coarse_step
     code = code_levels(entries)
@@ -121,10 +142,18 @@ def estimates(matrix, query, entries, subset):
 
 def shortlist_slack(matrix, query, entries, subset, floor, margin):
     """By how much each entry passes both levels of the scan; negative if it fails one."""
-    centred, _, step, _ = (part[0] for part in prepare(matrix, query[None]))
-    norm, reach = np.linalg.norm(centred), np.sqrt(2 - 2 * floor)
-    keep = floor - margin * (step * 0.29 * (norm + reach) + 1e-6)
-    spread = np.sqrt(reach**2 + 0.02 * norm**2)
+    centred, _, step, _ = (part[0] for part in prepare(matrix, query[None], True))
+    norm, floor = np.linalg.norm(centred), score_of(matrix, query, floor)
+    if matrix.metric == "dot":
+        rounding, spread = 2e-7 * np.linalg.norm(matrix.mean), 1
+    elif matrix.metric == "cosine":
+        reach = np.sqrt(2 - 2 * floor)
+        rounding, spread = step * 0.29 * (norm + reach) + 1e-6, np.sqrt(reach**2 + 0.02 * norm**2)
+    else:
+        reach = np.sqrt(-2 * floor)
+        rounding = step * 0.58 * max(norm - reach, 0) + 3e-7 * (norm**2 + reach**2)
+        spread = np.sqrt(reach**2 + 0.02 * norm**2)
+    keep = floor - margin * rounding
     coarse, fine = estimates(matrix, query, entries, subset)
     return (
         coarse + widened(entries["coarse_mul"]) * margin * 0.6 * spread - keep,
@@ -158,46 +187,64 @@ def crc32c(data):
     return crc ^ 0xFFFFFFFF
 
 
-def cosines(stored, unit):
+def similarities(stored, query, metric):
     values = stored.astype(F)
-    products = lane_sum(values * unit)
+    if metric == "euclidean":
+        return 0 - np.sqrt(lane_sum((values - query) ** 2))
+    products = lane_sum(values * query)
+    if metric == "dot":
+        return products
     return np.clip(
         products / np.sqrt(lane_sum(values * values)) if stored.dtype == np.float16 else products, -1, 1
     )
 
 
-def stop_score(best, following, kth, single_bucket_share, effort):
+def stop_score(matrix, norm, best, following, kth, single_bucket_share, effort):
+    if matrix.metric == "dot":
+        best, following, kth = np.array([best, following, kth]) / (1.5 * max(best, kth))
+    elif matrix.metric == "euclidean":
+        best, following, kth = 1 + np.array([best, following, kth]) / (norm**2 - kth)
     to_filter, to_hit = max(1 - following, 1e-7), max(1 - kth, 1e-7)
-    fall = max(np.log(to_filter / max(1 - best, to_hit / 2)), 0) + 0.1
+    to_best = max(1 - best, to_hit / 2)
+    fall = max(np.log(to_filter / to_best), 0)
+    if matrix.metric == "euclidean":
+        fall = (fall + 0.1 * min(to_hit / to_best, 1)) / np.sqrt(1 + 8 * kth / to_hit / padded(matrix.dim))
+    else:
+        fall += 0.1
     return np.log(
         fall**0.75
         * (to_filter / to_hit) ** 0.5
-        * max(kth, 0.05) ** 1.5
+        * max(kth, 1e-4 if matrix.metric == "euclidean" else 0.05) ** 1.5
         * (effort / single_bucket_share) ** 0.25
     )
 
 
-def required_levels(cosines, similarities, signatures, entries, items, eta, k):
+def required_levels(matrix, query, similarities, signatures, entries, items, eta, k):
     """Walks one query through every filter."""
-    order, levels, peak = np.argsort(-cosines), np.full(k, -np.inf), -np.inf
+    ranked = scores(matrix, query[None], True)[0] / matrix.score_gain
+    norm = np.linalg.norm(prepare(matrix, query[None], True)[0])
+    order, levels, peak = np.argsort(-ranked), np.full(k, -np.inf), -np.inf
     for steps in range(1, len(order)):
         shared = np.array([np.isin(signature, order[:steps]).sum() for signature in signatures])
         hits = np.flatnonzero(shared >= eta)[:k]
-        kth = similarities[hits[-1] if len(hits) == k else -1]
+        kth = score_of(matrix, query, similarities[hits[-1] if len(hits) == k else -1])
         single_bucket_share = (np.count_nonzero(shared[hits] == eta) + 0.5) / k
         effort = (100 * steps + entries[order[:steps]].sum()) / items
         peak = max(
-            peak, stop_score(cosines[order[0]], cosines[order[steps]], kth, single_bucket_share, effort)
+            peak,
+            stop_score(
+                matrix, norm, ranked[order[0]], ranked[order[steps]], kth, single_bucket_share, effort
+            ),
         )
         levels[shared[:k] < eta] = peak
     return levels
 
 
-def spread_signatures(matrix, unit_vectors, candidates, copies):
+def spread_signatures(matrix, vectors, candidates, copies):
     """SOAR's rule, among each vector's candidates."""
     chosen = []
     for centred, row_scores, filters in zip(
-        prepare(matrix, unit_vectors)[0], scores(matrix, unit_vectors), candidates, strict=True
+        prepare(matrix, vectors)[0], scores(matrix, vectors), candidates, strict=True
     ):
         residuals = centred - anchors(matrix, [[each] for each in filters]) / matrix.score_gain
         losses, place = 2 - 2 * row_scores[filters] / matrix.score_gain, 0

@@ -37,9 +37,17 @@ def required_levels(
         able = present.sum(axis=1) >= k
         neighbours = known.queries[able], rows[able], similarities[able]
         levels = yield from replay(now, matrix, neighbours, as_signatures(stored), entries, k)
+        if matrix.metric != "cosine":
+            levels = levels + _margins_for_sharing(rows[able, :k])
         own = None if known.own[0] == NO_ROW_ID else known.own[able]
         required.append(RequiredLevels(levels, own, is_centred(known.own[able], matrix.metric)))
     return required
+
+
+def _margins_for_sharing(neighbours: Offsets) -> Floats:
+    """Queries that want the same items count as fewer, and the next such item may be harder to find."""
+    others = np.bincount(neighbours.ravel())[neighbours] - 1
+    return np.asarray(np.sqrt(others / max(len(neighbours), 1)), np.float32)
 
 
 def _bucket_sizes(now: Context) -> Generator[None, None, Offsets]:

@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 from data import uniform
 
@@ -195,3 +197,26 @@ def test_too_many_probes_are_refused_before_any_is_made(path):
         index.insert([1], uniform(1, 8))
         with pytest.raises(InvalidInputError, match="raise it"):
             index.search(uniform(1, 8)[0], query_threshold=-5)
+
+
+@pytest.mark.parametrize(
+    ("ids", "hint"),
+    [
+        ({"lang": "en"}, "where="),
+        (pd.DataFrame({"lang": [1]}), "one column"),
+        (pa.table({"lang": [1]}), "one column"),
+    ],
+)
+def test_mappings_and_tables_are_not_taken_for_ids(path, ids, hint):
+    with streamlsf.open(path, 2) as index:
+        index.insert(["lang"], [[1, 0]])
+        for call in (
+            index.delete,
+            index.get,
+            lambda ids: index.upsert(ids, [[0, 1]]),
+            lambda ids: index.update_metadata(ids, {"a": 1}),
+        ):
+            with pytest.raises(InvalidInputError, match=hint):
+                call(ids)
+        (item,) = index.get({"lang": 1}.keys())
+        assert item.vector.tolist() == [1, 0] and item.metadata is None

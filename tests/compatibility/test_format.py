@@ -1,6 +1,6 @@
 """An index of each format, written once and kept for good, must open whole and stay writable.
 
-`python tests/test_format.py` adds the fixture of a new format. It never replaces one.
+`python tests/compatibility/test_format.py` adds the fixture of a new format. It never replaces one.
 """
 
 import tarfile
@@ -17,8 +17,10 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = {
     "fitted": {"dtype": "float16"},
     "pairs": {"plan": streamlsf.Plan(m=12, eta=2, update_threshold=0.9, query_threshold=0.5, seed=1)},
+    "dot": {"metric": "dot", "dtype": "float16", "copies": 1},
+    "euclidean": {"metric": "euclidean", "dtype": "float16", "copies": 2},
 }
-SIZES = {"fitted": 4_400, "pairs": 300}
+SIZES = {"fitted": 4_400, "pairs": 300, "dot": 4_400, "euclidean": 4_400}
 DELETED = range(10, 30)
 
 
@@ -54,8 +56,15 @@ def write_fixture(archive):
                 tar.add(file, f"{kind}/{file.name}")
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [
+        (version, kind)
+        for version in range(1, FORMAT_VERSION + 1)
+        for kind in KINDS
+        if version > 1 or "metric" not in KINDS[kind]
+    ],
+)
 def test_a_stored_index_opens_whole(tmp_path, kernel_path, version, kind):
     (tmp_path / kind).mkdir()
     with tarfile.open(FIXTURES / f"format-{version}.tar.xz") as tar:

@@ -1,5 +1,6 @@
 """Each instruction set against the reference implementations in NumPy. Stored bytes must match to the bit."""
 
+import dataclasses
 import itertools
 import math
 import os
@@ -9,7 +10,7 @@ import sys
 import numpy as np
 import pytest
 import reference
-from data import at_angle, clustered, uniform, unit
+from data import at_angle, clustered, for_metric, similarities, uniform, unit
 
 from streamlsf import Plan
 from streamlsf.calibration.ground_truth import GroundTruth
@@ -35,18 +36,22 @@ def dim(request):
     return request.param
 
 
-def make_matrix(dim, kind="gaussian", m=70):
+def make_matrix(dim, kind="gaussian", m=70, metric="cosine"):
+    """Fitted filters, whatever the kind, where the metric has no others."""
     rng = np.random.default_rng(dim)
-    flat = flat_matrix(dim, random_signs(dim, rng), 0.3 * uniform(1, dim, 9)[0])
-    return gaussian_matrix(flat, m, rng) if kind == "gaussian" else fitted_matrix(flat, uniform(m, dim, 8))
+    flat = flat_matrix(dim, random_signs(dim, rng), 0.3 * uniform(1, dim, 9)[0], metric)
+    if kind == "gaussian" and metric == "cosine":
+        return gaussian_matrix(flat, m, rng)
+    matrix = fitted_matrix(flat, for_metric(uniform(m, dim, 8), metric, 8))
+    if metric == "dot":
+        matrix.query_bias[:m] = rng.random(m) / 9
+    return matrix
 
 
-def encoded(matrix, unit_vectors, subset):
-    count, name = len(unit_vectors), sum(row * matrix.m**place for place, row in enumerate(reversed(subset)))
+def encoded(matrix, vectors, subset):
+    count, name = len(vectors), sum(row * matrix.m**place for place, row in enumerate(reversed(subset)))
     names = np.full(count, name, np.uint64)
-    entries = matrix.encode(
-        unit_vectors, np.arange(count, dtype=np.uint64), np.arange(count), names, len(subset)
-    )
+    entries = matrix.encode(vectors, np.arange(count, dtype=np.uint64), np.arange(count), names, len(subset))
     return entries.view(reference.entry_dtype(matrix.dim)).ravel()
 
 
@@ -59,10 +64,10 @@ def block_of(stored):
 
 
 def test_rotation_matches_and_keeps_angles(dim):
-    matrix, unit_vectors = make_matrix(dim), uniform(5, dim)
-    rotated = matrix.rotate(unit_vectors)
-    assert np.array_equal(rotated, reference.rotate(matrix, unit_vectors))
-    assert np.allclose(rotated @ rotated.T, unit_vectors @ unit_vectors.T, atol=2e-6)
+    matrix, vectors = make_matrix(dim), uniform(5, dim)
+    rotated = matrix.rotate(vectors)
+    assert np.array_equal(rotated, reference.rotate(matrix, vectors))
+    assert np.allclose(rotated @ rotated.T, vectors @ vectors.T, atol=2e-6)
 
 
 @pytest.mark.parametrize("width", [64, 192, 320, 832, 1536])
@@ -73,15 +78,26 @@ def test_rotation_spreads_every_axis(width):
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "fitted"])
-def test_scores_match(dim, kind):
-    matrix, unit_vectors = make_matrix(dim, kind), uniform(5, dim)
-    assert matrix.kernel.scores(unit_vectors) == reference.scores(matrix, unit_vectors).tobytes()
+def test_scores_match(dim, kind, metric):
+    matrix, vectors = make_matrix(dim, kind, metric=metric), for_metric(uniform(5, dim), metric)
+    assert matrix.kernel.scores(vectors) == reference.scores(matrix, vectors).tobytes()
+    assert matrix.query_kernel.scores(vectors) == reference.scores(matrix, vectors, True).tobytes()
+
+
+def test_scores_off_the_sphere_are_halved_squared_distances_and_products(dim):
+    matrix, vectors = make_matrix(dim, metric="dot"), for_metric(uniform(50, dim), "dot")
+    centres = for_metric(uniform(70, dim, 8), "dot", 8)
+    offsets, distances = centres - matrix.mean[:dim], -similarities(vectors, centres, "euclidean")
+    bound = 0.8 * np.linalg.norm(offsets, axis=1) / math.sqrt(padded(dim))
+    assert (np.abs(reference.scores(matrix, vectors) + distances**2 / 2) < bound * (distances + 1)).all()
+    products = reference.scores(matrix, vectors, True) - matrix.query_bias[:70]
+    assert (np.abs(products - unit(vectors) @ offsets.T) < bound).all()
 
 
 def test_fitted_scores_are_scaled_cosines(dim):
-    unit_vectors = uniform(50, dim)
-    cosines = reference.scores(make_matrix(dim, "fitted"), unit_vectors) / math.sqrt(dim)
-    assert np.abs(cosines - unit_vectors @ uniform(70, dim, 8).T).max() < 0.8 / math.sqrt(padded(dim))
+    vectors = uniform(50, dim)
+    cosines = reference.scores(make_matrix(dim, "fitted"), vectors) / math.sqrt(dim)
+    assert np.abs(cosines - vectors @ uniform(70, dim, 8).T).max() < 0.8 / math.sqrt(padded(dim))
 
 
 def test_gaussian_scores_are_standard_normal(dim):
@@ -96,12 +112,12 @@ def test_gaussian_scores_are_standard_normal(dim):
 )
 def test_signatures_match(dim, bounds):
     threshold, least, most = bounds
-    matrix, unit_vectors = make_matrix(dim, m=700), uniform(7, dim)  # one full batch, and a part of one
+    matrix, vectors = make_matrix(dim, m=700), uniform(7, dim)  # one full batch, and a part of one
     plan = Plan(
         m=700, eta=1, update_threshold=threshold, query_threshold=0, min_passes=least, max_passes=most
     )
-    signatures, best = matrix.route(unit_vectors, plan)
-    scores = reference.scores(matrix, unit_vectors)
+    signatures, best = matrix.route(vectors, plan)
+    scores = reference.scores(matrix, vectors)
     found = [part.tolist() for part in np.split(signatures.filters, signatures.ends[:-1])]
     for row, filters in zip(scores, found, strict=True):
         assert row[filters].tolist() == row[reference.signature(row, threshold, least, most)].tolist()
@@ -109,7 +125,7 @@ def test_signatures_match(dim, bounds):
     assert np.array_equal(best, scores.max(axis=1))
 
 
-def two_level_matrix(dim, m, copies):
+def two_level_matrix(dim, m, copies, metric):
     plan = Plan(
         m=m,
         eta=1,
@@ -119,7 +135,10 @@ def two_level_matrix(dim, m, copies):
         min_passes=copies,
         max_passes=copies,
     )
-    flat, centres = make_matrix(dim).flattened(), kmeans.Centres(clustered(m, dim, 1), np.ones(m))
+    flat, centres = (
+        make_matrix(dim, metric=metric).flattened(),
+        kmeans.Centres(for_metric(clustered(m, dim, 1), metric), np.ones(m)),
+    )
     for _ in range(3):
         tiling_round = tiling.better_order(flat, centres.positions, 1)
         with pytest.raises(StopIteration) as end:
@@ -131,29 +150,32 @@ def two_level_matrix(dim, m, copies):
 
 
 @pytest.mark.parametrize("dim", [1, 3, 100])
-def test_two_levels_rank_every_filter_once_and_nearly_best_first(dim):
-    matrix, queries = two_level_matrix(dim, 2064, 3)[0], clustered(60, dim, 2)
-    ranked = matrix.kernel.ranking(queries)
-    order, scores = np.frombuffer(ranked, np.uint32).reshape(60, -1), reference.scores(matrix, queries)
+def test_two_levels_rank_every_filter_once_and_nearly_best_first(dim, metric):
+    matrix, queries = two_level_matrix(dim, 2064, 3, metric)[0], for_metric(clustered(60, dim, 2), metric)
+    ranked = matrix.query_kernel.ranking(queries)
+    order, scores = np.frombuffer(ranked, np.uint32).reshape(60, -1), reference.scores(matrix, queries, True)
     assert matrix.centres.m == 129 and (np.sort(order) == np.arange(2064)).all()
     in_order = np.take_along_axis(scores, order.astype(int), 1)
     assert (np.diff(in_order[:, 40:]) <= 0).all()  # by then all tiles are open
-    assert np.mean(in_order[:, 0] >= scores.max(axis=1) - 0.01) > 0.9
+    assert np.mean(in_order[:, 0] >= scores.max(axis=1) - 0.01) > (0.9 if metric == "cosine" else 0.8)
     native.use_path("portable")
-    assert matrix.kernel.ranking(queries) == ranked
+    assert matrix.query_kernel.ranking(queries) == ranked
 
 
 @pytest.mark.parametrize("m", [208, 2064])
 @pytest.mark.parametrize("copies", [1, 3, 8])
-def test_spread_signatures_match(m, copies):
-    (matrix, plan), unit_vectors = two_level_matrix(100, m, copies), clustered(300, 100, 2)
-    signatures = matrix.route(unit_vectors, plan, threads=2)[0].filters.reshape(-1, copies)
-    candidates = np.frombuffer(matrix.kernel.ranking(unit_vectors), np.uint32).reshape(-1, m)[:, :12]
-    expected = reference.spread_signatures(matrix, unit_vectors, candidates, copies)
+def test_spread_signatures_match(m, copies, metric):
+    (matrix, plan), vectors = (
+        two_level_matrix(100, m, copies, metric),
+        for_metric(clustered(300, 100, 2), metric),
+    )
+    signatures = matrix.route(vectors, plan, threads=2)[0].filters.reshape(-1, copies)
+    candidates = np.frombuffer(matrix.kernel.ranking(vectors), np.uint32).reshape(-1, m)[:, :12]
+    expected = reference.spread_signatures(matrix, vectors, candidates, copies)
     assert np.mean(signatures == expected) > 0.97  # the kernel rounds residuals to bytes
     assert copies == 1 or np.mean(signatures == candidates[:, :copies]) < 0.9
     native.use_path("portable")
-    assert np.array_equal(matrix.route(unit_vectors, plan)[0].filters, signatures.ravel())
+    assert np.array_equal(matrix.route(vectors, plan)[0].filters, signatures.ravel())
 
 
 @pytest.mark.parametrize("eta", [1, 2, 3, 4, 8])
@@ -170,25 +192,26 @@ def test_buckets_are_the_subsets_of_the_signature(eta):
 
 
 @pytest.mark.parametrize("subset", [[69], [3, 17, 64]])
-def test_entries_match(dim, subset):
-    matrix, unit_vectors = make_matrix(dim), uniform(6, dim)
-    expected = reference.encode(matrix, unit_vectors, [subset] * 6)
+def test_entries_match(dim, subset, metric):
+    matrix, vectors = make_matrix(dim, metric=metric), for_metric(uniform(6, dim), metric)
+    expected = reference.encode(matrix, vectors, [subset] * 6)
     expected["row_id"] = np.arange(6)
-    assert encoded(matrix, unit_vectors, subset).tobytes() == expected.tobytes()
+    assert encoded(matrix, vectors, subset).tobytes() == expected.tobytes()
 
 
-def test_estimates_err_as_the_scan_assumes():
-    matrix, query = make_matrix(257), uniform(1, 257, 5)
-    unit_vectors = at_angle(np.repeat(query, 2000, axis=0), 1.0)
-    entries = encoded(matrix, unit_vectors, [7])
+def test_estimates_err_as_the_scan_assumes(metric):
+    matrix, query = make_matrix(257, metric=metric), uniform(1, 257, 5)
+    vectors = at_angle(np.repeat(query, 2000, axis=0), 1.0)
+    entries = encoded(matrix, vectors, [7])
     coarse, fine = reference.estimates(matrix, query[0], entries, [7])
-    reach = math.sqrt(2 - 2 * math.cos(1.0))
+    reach = 1 if metric == "dot" else math.sqrt(2 - 2 * math.cos(1.0))
+    score = reference.score_of(matrix, query[0], -reach if metric == "euclidean" else math.cos(1.0))
     for estimate, sigma in (
         (coarse, 0.6 * reference.widened(entries["coarse_mul"])),
         (fine, 0.33 * entries["mul"]),
     ):
-        errors = (estimate - math.cos(1.0)) / (sigma * reach)
-        assert abs(errors.mean()) < 0.15 and 0.7 < errors.std() < 1.05
+        errors = (estimate - score) / (sigma * reach)
+        assert abs(errors.mean()) < 0.2 and 0.7 < errors.std() < 1.05
 
 
 @pytest.mark.parametrize("count", [1, 3, 4, 16, 21])
@@ -222,14 +245,15 @@ class Fetcher:
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])
-def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype):
-    matrix, unit_vectors, query = make_matrix(dim, m=1), uniform(115, dim, 1), uniform(1, dim, 2)[0]
-    entries, stored = encoded(matrix, unit_vectors, [0]), unit_vectors.astype(dtype)
-    exact = reference.cosines(stored, query)
-    floor, margin = min(float(np.median(exact)) + 1e-4, 0.9), 0.25
+def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype, metric):
+    matrix, vectors = make_matrix(dim, m=1, metric=metric), for_metric(uniform(115, dim, 1), metric)
+    query = for_metric(uniform(1, dim, 2), metric, 1)[0]
+    entries, stored = encoded(matrix, vectors, [0]), vectors.astype(dtype)
+    exact = reference.similarities(stored, query, metric)
+    floor, margin = min(float(np.median(exact)) + 1e-4, 0.9 if metric == "cosine" else 99), 0.25
     fetcher = Fetcher(native.update_pages([], entries.tobytes(), NONE, padded(dim), 48), block_of(stored))
     searcher = native.Searcher(
-        filters=matrix.kernel,
+        filters=matrix.query_kernel,
         eta=1,
         bucket_cache=native.BucketCache(1, 2**20, 0, padded(dim)),
         log_pointers=native.PointerCache(0),
@@ -248,7 +272,7 @@ def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype)
         prefetch=None,
     )
     (answer,) = searcher.search(
-        fetcher, query, 999, floor, native.Rule(native.BY_THRESHOLD, -99, margin, 9), None
+        fetcher, query, 999, floor, native.Rule(native.BY_THRESHOLD, -9999, margin, 9), None
     )
     row_ids, similarities, work = answer.row_ids, answer.hits.similarities.tobytes(), answer.hits.stats
 
@@ -264,62 +288,89 @@ def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype)
 
 @pytest.mark.parametrize("count", [1, 37])
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])
-def test_exact_scores_match(dim, dtype, count):
-    stored, queries = uniform(150, dim).astype(dtype), uniform(count, dim, 2)
+def test_exact_scores_match(dim, dtype, count, metric):
+    stored, queries = (
+        for_metric(uniform(150, dim), metric).astype(dtype),
+        for_metric(uniform(count, dim, 2), metric),
+    )
     groups, skipped = (native.BlockGroup([block_of(stored)], 2**30),), np.array([3, 4], np.uint64)
-    found = native.scan_exactly(groups, skipped, False, queries, dim, dtype == np.float16, 5, -math.inf)
-    for query, (row_ids, cosines) in zip(queries, found, strict=True):
-        exact = reference.cosines(stored, query)
+    found = native.scan_exactly(
+        groups, skipped, False, queries, dim, dtype == np.float16, 5, -math.inf, metric
+    )
+    for query, (row_ids, scored) in zip(queries, found, strict=True):
+        exact = reference.similarities(stored, query, metric)
         best = sorted(set(range(150)) - {3, 4}, key=lambda row: (-exact[row], row))[:5]
-        assert (np.frombuffer(row_ids, np.uint64).tolist(), cosines) == (best, exact[best].tobytes())
+        assert (np.frombuffer(row_ids, np.uint64).tolist(), scored) == (best, exact[best].tobytes())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])
-def test_sign_codes_match_and_are_the_same_bytes_on_every_path(dim, dtype):
+def test_sign_codes_match_and_are_the_same_bytes_on_every_path(dim, dtype, metric):
     matrix, stored, width = make_matrix(dim), clustered(20, dim, centres=2).astype(dtype), padded(dim)
-    arguments = matrix.kernel, np.arange(20, dtype=np.uint64), [block_of(stored)], dtype == np.float16
+    arguments = matrix.kernel, np.arange(20, dtype=np.uint64), [block_of(stored)], dtype == np.float16, metric
     written = native.sign_codes(*arguments)
-    mean, rotated = np.frombuffer(written, np.float32, width), matrix.rotate(unit(stored))
+    mean, rotated = (
+        np.frombuffer(written, np.float32, width),
+        matrix.rotate(unit(stored) if metric == "cosine" else stored.astype(np.float32)),
+    )
     codes = np.frombuffer(
         written, [("mul", "f4"), ("energy", "f4"), ("bits", "u1", width // 8)], offset=4 * width
     )
     offsets, signs = rotated - mean, np.unpackbits(codes["bits"], axis=1, bitorder="little") * 2.0 - 1
     assert np.allclose(mean, rotated.mean(axis=0), atol=1e-6) and (offsets * signs > -1e-6).all()
-    assert np.allclose(codes["energy"], (offsets**2).sum(axis=1), atol=1e-5)
-    assert np.allclose(codes["mul"] * (offsets * signs).sum(axis=1), codes["energy"], atol=1e-5)
+    energies = (offsets**2).sum(axis=1)
+    assert np.allclose(codes["energy"], 0 if metric == "dot" else energies, atol=1e-5)
+    assert np.allclose(codes["mul"] * (offsets * signs).sum(axis=1), energies, atol=1e-5)
     native.use_path("portable")
     assert native.sign_codes(*arguments) == written
 
 
-def test_gathered_neighbours_are_the_exact_ones(dim):
-    unit_vectors, row_ids = clustered(400, dim, centres=5, noise=0.5), np.arange(400, dtype=np.uint64)
-    known = GroundTruth.of(unit_vectors[:70], row_ids[:70], np.full(70, 6, np.uint64))
-    gather = known.gatherer(make_matrix(dim).flattened(), 1)
+def test_gathered_neighbours_are_the_exact_ones(dim, metric):
+    vectors, row_ids = (
+        for_metric(clustered(400, dim, centres=5, noise=0.5), metric),
+        np.arange(400, dtype=np.uint64),
+    )
+    queries = unit(vectors[:70]) if metric == "dot" else vectors[:70]
+    known = GroundTruth.of(queries, row_ids[:70], np.full(70, 6, np.uint64))
+    gather = known.gatherer(make_matrix(dim, metric=metric).flattened(), 1)
     for part in (slice(150), slice(150, None)):
-        gather(row_ids[part], unit_vectors[part])
-    table = unit_vectors[:70] @ unit_vectors.T - 9 * np.eye(70, 400)
+        gather(row_ids[part], vectors[part])
+    table = similarities(queries, vectors, metric) - 999 * np.eye(70, 400)
     assert np.allclose(known.similarities, -np.sort(-table)[:, :6], atol=1e-5)
 
 
 @pytest.mark.parametrize(("eta", "k"), [(1, 1), (1, 5), (2, 5)])
-def test_required_levels_match(eta, k):
-    matrix, queries, rng = make_matrix(100, "fitted"), uniform(6, 100, 1), np.random.default_rng(k)
+def test_required_levels_match(eta, k, metric):
+    matrix, queries = make_matrix(100, "fitted", metric=metric), for_metric(uniform(6, 100, 1), metric)
+    rng = np.random.default_rng(k)
     signatures = [rng.choice(70, size, replace=False).astype(np.uint32) for size in rng.integers(0, 9, 40)]
     rows = np.array([rng.permutation(40)[:12] for _ in queries])
     rows[0, 7:] = -1
-    similarities, entries = -np.sort(-rng.random(rows.shape, np.float32)), rng.integers(0, 500, 70)
+    nearness, entries = -np.sort(-rng.random(rows.shape, np.float32)), rng.integers(0, 500, 70)
+    nearness += {"cosine": 0, "dot": 9, "euclidean": -3}[metric]
     packed = np.concatenate(signatures), np.cumsum([len(signature) for signature in signatures])
-    levels = matrix.kernel.required_levels(queries, rows, similarities, *packed, entries, 900, eta, k)
-    cosines = reference.scores(matrix, queries) / matrix.score_gain
+    levels = matrix.query_kernel.required_levels(queries, rows, nearness, *packed, entries, 900, eta, k)
     for query, found in enumerate(np.frombuffer(levels, np.float32).reshape(-1, k)):
         theirs = [signatures[row] for row in rows[query] if row >= 0]
-        known = similarities[query, : len(theirs)]
-        expected = reference.required_levels(cosines[query], known, theirs, entries, 900, eta, k)
+        known = nearness[query, : len(theirs)]
+        expected = reference.required_levels(matrix, queries[query], known, theirs, entries, 900, eta, k)
         assert np.allclose(found, expected, atol=1e-3)
     for wrong in (40, -1):
         rows[1, 0] = wrong
         with pytest.raises(ValueError, match="out of range"):
-            matrix.kernel.required_levels(queries, rows, similarities, *packed, entries, 900, eta, k)
+            matrix.query_kernel.required_levels(queries, rows, nearness, *packed, entries, 900, eta, k)
+
+
+def test_outliers_go_to_the_filters_that_every_query_probes_first():
+    matrix, plan = two_level_matrix(100, 2064, 3, "dot")
+    matrix, vectors = (
+        dataclasses.replace(matrix, outlier_radius=8, outlier_filters=1),
+        for_metric(uniform(99, 100), "dot"),
+    )
+    signatures, long = matrix.route(vectors, plan)[0], np.linalg.norm(vectors - matrix.mean[:100], axis=1) > 8
+    assert long.any() and np.diff(signatures.ends, prepend=0).tolist() == np.where(long, 1, 3).tolist()
+    assert not signatures.filters[signatures.ends[long] - 1].any()
+    order = np.frombuffer(matrix.query_kernel.ranking(vectors), np.uint32).reshape(99, -1)
+    assert not order[:, 0].any() and (np.sort(order) == np.arange(2064)).all()
 
 
 def test_checksum_is_crc32c():

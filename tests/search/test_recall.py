@@ -212,3 +212,15 @@ def test_only_a_seed_repeats_the_filters(tmp_path, unseeded, seed):
         streamlsf.open(tmp_path / name, 8, plan=plan).close()
     first, second = ((tmp_path / name / "filters-0.bin").read_bytes() for name in "ab")
     assert (first == second) == (seed is not None)
+
+
+def test_recall_holds_where_the_codes_cannot_tell_items_apart(path, metric):
+    """The queries are all but orthogonal to the items."""
+    vectors, queries = (
+        np.pad(uniform(3000, 24), [(0, 0), (0, 24)]),
+        uniform(100, 48, 1) * np.repeat([1e-3, 1], 24),
+    )
+    with streamlsf.open(path, 48, metric=metric) as index:
+        index.insert(range(3000), vectors)
+        for k in (1, 10):
+            assert index.evaluate(queries, k).recall >= 0.94

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 import reference
-from data import clustered
+from data import clustered, for_metric, similarities
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
@@ -23,7 +23,7 @@ from streamlsf.upkeep import generations, id_merge, merge, runner, vacuum
 from streamlsf.write import indexing
 
 DIM = 12
-VECTORS = clustered(80, DIM, centres=4, noise=0.6)
+DIRECTIONS = clustered(80, DIM, centres=4, noise=0.6)
 PLANS = [
     Plan(m=16, eta=1, update_threshold=1.0, query_threshold=1.0, seed=1),
     Plan(m=14, eta=2, update_threshold=0.7, query_threshold=0.2, seed=2),
@@ -31,15 +31,25 @@ PLANS = [
     Plan(m=9, eta=4, update_threshold=0.0, query_threshold=-0.3, seed=4),
     Plan(m=6, eta=1, update_threshold=1.0, query_threshold=1.0, filters="fitted", max_passes=2, seed=5),
 ]
+# Their thresholds are minus a distance.
+PLANS_OFF_THE_SPHERE = [
+    Plan(
+        m=m,
+        eta=eta,
+        update_threshold=-4.0,
+        query_threshold=0,
+        filters="fitted",
+        min_passes=least,
+        max_passes=most,
+        seed=m,
+    )
+    for m, eta, least, most in [(6, 1, 0, 2), (7, 2, 2, 4), (5, 3, 1, 5)]
+]
 
+a_plan = st.integers(0, 14)
 an_id = st.integers(-2, 40) | st.sampled_from(["7", "", "é" * 300, "é" * 301])
-a_vector = st.integers(0, len(VECTORS) - 1)
+a_vector = st.integers(0, len(DIRECTIONS) - 1)
 some_rows = st.lists(st.tuples(an_id, a_vector, st.none() | st.integers(0, 2)), max_size=30)
-
-
-def columns(rows):
-    metadata = [None if tag is None else {"tag": tag} for _, _, tag in rows]
-    return [row[0] for row in rows], VECTORS[[row[1] for row in rows]], metadata
 
 
 def stored_buckets(txn, view):
@@ -66,18 +76,30 @@ def stored_buckets(txn, view):
 
 
 class IndexAgainstModel(RuleBasedStateMachine):
-    def __init__(self):
+    def __init__(self, metric):
         super().__init__()
+        self.metric, self.vectors = metric, for_metric(DIRECTIONS, metric)
+        self.plans = PLANS if metric == "cosine" else PLANS_OFF_THE_SPHERE
         self.folder, self.model, self.checkpoint = tempfile.mkdtemp(), {}, None
 
-    @initialize(plan=st.sampled_from(PLANS))
+    @initialize(plan=a_plan)
     def create(self, plan):
-        self.index = streamlsf.open(self.folder, DIM, plan=plan, durability="relaxed")
+        self.index = streamlsf.open(
+            self.folder,
+            DIM,
+            metric=self.metric,
+            plan=self.plans[plan % len(self.plans)],
+            durability="relaxed",
+        )
 
     def teardown(self):
         if hasattr(self, "index"):
             self.index.close()
         shutil.rmtree(self.folder)
+
+    def columns(self, rows):
+        metadata = [None if tag is None else {"tag": tag} for _, _, tag in rows]
+        return [row[0] for row in rows], self.vectors[[row[1] for row in rows]], metadata
 
     def remember(self, rows):
         for key, vector, tag in rows:
@@ -89,14 +111,14 @@ class IndexAgainstModel(RuleBasedStateMachine):
         ids = [row[0] for row in rows]
         if len(set(ids)) < len(ids) or self.model.keys() & ids:
             with pytest.raises(streamlsf.DuplicateIdError):
-                self.index.insert(*columns(rows))
+                self.index.insert(*self.columns(rows))
         else:
-            self.index.insert(*columns(rows))
+            self.index.insert(*self.columns(rows))
             self.remember(rows)
 
     @rule(rows=some_rows)
     def upsert(self, rows):
-        self.index.upsert(*columns(rows))
+        self.index.upsert(*self.columns(rows))
         self.remember(rows)
 
     @rule(ids=st.lists(an_id, max_size=20))
@@ -121,12 +143,12 @@ class IndexAgainstModel(RuleBasedStateMachine):
         before = dict(self.model)
         try:
             with self.index.transaction() as tx:
-                tx.upsert(*columns(rows))
+                tx.upsert(*self.columns(rows))
                 tx.delete(ids)
                 tx.set_checkpoint("mark", mark)
                 self.remember(rows)
                 self.model = {key: row for key, row in self.model.items() if key not in ids}
-                assert set(tx.search(VECTORS[0], 99).ids) == set(self.model)
+                assert set(tx.search(self.vectors[0], 99).ids) == set(self.model)
                 if aborted:
                     raise InterruptedError
             self.checkpoint = mark
@@ -138,42 +160,64 @@ class IndexAgainstModel(RuleBasedStateMachine):
         self.index.optimize()
         assert (self.index.stats().pending_entries, self.index.stats().pending_deletes) == (0, 0)
 
-    @rule(plan=st.sampled_from(PLANS))
+    @rule(plan=a_plan)
     def start_moving(self, plan):
         """Later commits carry the build on, a step each."""
-        self.index._handle.commit(lambda txn, state: generations.fix_plan(state, plan))
+        self.index._handle.commit(
+            lambda txn, state: generations.fix_plan(state, self.plans[plan % len(self.plans)])
+        )
 
     @rule()
     def reopen(self):
         self.index.close()
         self.index = streamlsf.open(self.folder, durability="relaxed")
 
-    def subsets(self, vector, *bounds):
-        scores = reference.scores(self.index._read(lambda txn, view: view.matrix), VECTORS[[vector]])[0]
-        return itertools.combinations(sorted(reference.signature(scores, *bounds)), self.index.plan.eta)
+    def matrix(self):
+        return self.index._read(lambda txn, view: view.matrix)
+
+    def subsets(self, signature):
+        return itertools.combinations(sorted(signature), self.index.plan.eta)
 
     def model_buckets(self):
-        plan, found = self.index.plan, defaultdict(set)
+        plan, matrix, found = self.index.plan, self.matrix(), defaultdict(set)
+        threshold = plan.update_threshold if self.metric == "cosine" else -(plan.update_threshold**2) / 2
         for key, (vector, _) in self.model.items():
-            for subset in self.subsets(vector, plan.update_threshold, plan.min_passes, plan.max_passes):
+            scores = reference.scores(matrix, self.vectors[[vector]])[0]
+            signature = reference.signature(scores, threshold, plan.min_passes, plan.max_passes)
+            if (
+                matrix.outlier_filters
+                and np.linalg.norm(self.vectors[vector] - matrix.mean[:DIM]) > matrix.outlier_radius
+            ):
+                signature = range(plan.eta)
+            for subset in self.subsets(signature):
                 found[subset].add(key)
         return found
 
     @rule(query=a_vector, angle=st.sampled_from([0.3, 0.8, 2.0]))
     def query(self, query, angle):
-        threshold, table = self.index.plan.query_threshold, self.model_buckets()
-        candidates = set().union(*(table[subset] for subset in self.subsets(query, threshold)))
-        assert set(self.index.search(VECTORS[query], 99, query_threshold=threshold).ids) == candidates
-        close = {key for key in candidates if VECTORS[self.model[key][0]] @ VECTORS[query] >= math.cos(angle)}
-        hit = self.index.near(VECTORS[query], angle=angle)
-        assert hit.id in close if close else hit is None
+        matrix, vector, table = self.matrix(), self.vectors[query], self.model_buckets()
+        threshold = {"cosine": self.index.plan.query_threshold, "dot": 4.0, "euclidean": -5.0}[self.metric]
+        passed = reference.signature(
+            reference.scores(matrix, vector[None], True)[0], reference.score_of(matrix, vector, threshold)
+        )
+        candidates = set().union(
+            *(table[subset] for subset in self.subsets({*passed, *range(matrix.outlier_filters)}))
+        )
+        assert set(self.index.search(vector, 99, query_threshold=threshold).ids) == candidates
+        nearness = similarities([vector], self.vectors, self.metric)[0]
+        best = sorted((nearness[row] for row, _ in self.model.values()), reverse=True)[:5]
+        assert np.allclose(self.index.search(vector, 5, exact=True).similarities, best, atol=1e-4)
+        if self.metric == "cosine":
+            close = {key for key in candidates if nearness[self.model[key][0]] >= math.cos(angle)}
+            hit = self.index.near(vector, angle=angle)
+            assert hit.id in close if close else hit is None
 
     @invariant()
     def holds_the_same_items(self):
         stored = list(self.index.items())
         assert [item.id for item in stored] == list(self.model) and len(self.index) == len(self.model)
         for item, (vector, tag) in zip(stored, self.model.values(), strict=True):
-            assert np.array_equal(item.vector, VECTORS[vector])
+            assert np.array_equal(item.vector, self.vectors[vector])
             assert item.metadata == (None if tag is None else {"tag": tag})
         assert self.index.count({"tag": 1}) == sum(tag == 1 for _, tag in self.model.values())
         assert list(self.index.ids({"tag": {"$ne": 1}})) == [
@@ -191,7 +235,7 @@ class IndexAgainstModel(RuleBasedStateMachine):
         assert self.index.stats().upkeep_error is None
 
 
-def test_index_agrees_with_the_model(monkeypatch):
+def test_index_agrees_with_the_model(monkeypatch, metric):
     # Tiny limits, and one step of upkeep for each commit, leave every job half done at some point.
     monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
     monkeypatch.setattr(merge, "LEAST_LOG", 24)
@@ -206,4 +250,7 @@ def test_index_agrees_with_the_model(monkeypatch):
     monkeypatch.setattr(items._records(4 * DIM), "block_bytes", 400)
     monkeypatch.setattr(generations, "_STEP_BYTES", 1)
     monkeypatch.setattr(generations, "_LEAST_STEP_ROWS", 14)
-    run_state_machine_as_test(IndexAgainstModel, settings=settings(max_examples=40, stateful_step_count=35))
+    run_state_machine_as_test(
+        lambda: IndexAgainstModel(metric),
+        settings=settings(max_examples=40 if metric == "cosine" else 20, stateful_step_count=35),
+    )

@@ -9,7 +9,8 @@
 void set_kth_score(Search *search, float kth_score) {
     const PreparedVector *query = search->query;
     const Filters *filters = search->filters;
-    float margin = search->request->rule.margin, energy = query->norm * query->norm, rounding, spread;
+    float margin = search->request->rule.margin + (search->rescanning ? 1.5f : 0),
+          energy = query->norm * query->norm, rounding, spread;
     if (filters->metric == DOT) {
         rounding = query->step * 0.29f * filters->outlier_radius + search->scoring.rounding + 1e-15f;
         spread = query->norm;
@@ -51,7 +52,7 @@ static Status consider(Search *search, Survivor entry) {
     if (shortlist_visit(&search->shortlist, row_id, entry.step, &first)) return NO_MEMORY;
     if (!first || !is_visible(search, row_id)) return search->segments.status;
     if (shortlist_add(&search->shortlist, first, estimate, mul)) return NO_MEMORY;
-    if (estimate > search->kth_score) {
+    if (estimate > search->kth_score && !search->rescanning) {
         size_t *find = buffer_extend(&search->finds, sizeof *find);
         if (!find) return NO_MEMORY;
         *find = entry.step + 1;

@@ -76,6 +76,13 @@ static bool finds_have_stopped(const Search *search) {
            request->rule.patience * (float)((size_t *)search->finds.data)[finds - 1 - late];
 }
 
+/* Many filters have been probed, and the next is still about as near as the hits. That is how a short query
+   sees items of one length: its neighbours may be in any bucket. */
+static bool order_says_nothing(const Search *search, Ranked next) {
+    return search->filters->metric == EUCLIDEAN && 4 * search->steps > search->filters->m &&
+           next.score > 1.3f * search->kth_score;
+}
+
 static bool selects_too_many(const Search *search, const Ranking *ranking) {
     const Rule *rule = &search->request->rule;
     size_t eta = search->contents->eta;
@@ -92,11 +99,13 @@ static bool should_stop(Search *search, SuccessProbability *success, Ranked next
     size_t leading = leading_filters(search->filters);
     if (search->steps < leading) return false;
     if (rule->kind == BY_THRESHOLD) return !(next.score >= score_of(&search->scoring, rule->level));
+    if (leading && search->cutoff > 1.1f * search->filters->outlier_radius)
+        return true; /* no other item is as long */
     if (isinf(search->kth_score) || search->steps == leading) return false;
     if (rule->radius && range_score(progress_of(search, next), rule->radius) >= rule->range_level)
         return true;
     if (rule->radius && !(search->kth_score > search->floor)) return false;
-    if (!finds_have_stopped(search)) return false;
+    if (!finds_have_stopped(search) || order_says_nothing(search, next)) return false;
     if (rule->kind == BY_STOP_SCORE) return reaches_stop_level(search, next);
     /* The k-th estimate may flatter the k-th hit by about its error. */
     const Candidate *some = search->shortlist.candidates.data;
@@ -159,6 +168,27 @@ static Status probe_until_stopped(Search *search, Ranking *ranking, SuccessProba
     return status;
 }
 
+/* Where many items are closer to each other than the codes can tell, the best estimates are merely the
+   luckiest, and have hidden better items. The same buckets are then scanned against the exact k-th score. */
+static Status rerank_and_check(Search *search) {
+    size_t k = search->request->k, steps = search->steps;
+    const Candidate *some = search->shortlist.candidates.data;
+    float estimated = search->kth_score;
+    float error = some ? some->mul * search->fine_error_bound / (search->request->rule.margin + 1) : 0;
+    Status status = rerank(search);
+    bool misled = search->reranked / 8 > k + 4 && estimated - search->kth_score > error;
+    if (status || !misled || search->request->rule.kind == BY_THRESHOLD) return status;
+    shortlist_free(&search->shortlist);
+    search->shortlist = (Shortlist){.best.k = k};
+    search->matches.size = search->buckets = 0;
+    search->upcoming = NULL;
+    search->rescanning = true;
+    set_kth_score(search, search->kth_score);
+    for (search->steps = 0; search->steps < steps && !status; search->steps++) status = probe_newest(search);
+    if (!status) status = consider_waiting(search);
+    return status ? status : rerank(search);
+}
+
 Status search_run(Search *search, Router *router, size_t point) {
     const Request *request = search->request;
     Ranking ranking;
@@ -178,7 +208,7 @@ Status search_run(Search *search, Router *router, size_t point) {
     if (!status) status = consider_waiting(search);
     if (status || !(search->satisfied || search->exhausted || is_done(search))) return status;
     search->satisfied |= is_done(search);
-    return request->first ? OK : rerank(search);
+    return request->first ? OK : rerank_and_check(search);
 }
 
 void search_free(Search *search) {

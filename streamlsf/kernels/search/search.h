@@ -91,7 +91,8 @@ typedef struct {
     float coarse_error_bound, fine_error_bound; /* margins, for each vector of an entry's mul */
     Shortlist shortlist;
     Buffer probed, survivors, matches;
-    Buffer finds; /* the step, from 1, of each entry that beat the k-th score */
+    Buffer finds;    /* the step, from 1, of each entry that beat the k-th score */
+    bool rescanning; /* with a k-th score that is exact, and that no estimate may raise */
     size_t steps, buckets, entries, reranked;
     bool satisfied; /* the rule ended the search, and not a lack of filters or of budget */
     bool exhausted; /* every filter was probed */

@@ -33,7 +33,8 @@ float stop_score(Progress at) {
         fall += 0.1f;
     float effort = (float)(STEP_EFFORT * at.steps + at.entries) / at.items;
     float single_bucket_share = ((float)at.single_bucket_hits + 0.5f) / (float)(at.hits ? at.hits : 1);
-    return 0.75f * logf(fall) + 0.5f * logf(to_filter / to_hit) + 1.5f * logf(fmaxf(at.kth, 0.05f)) +
+    return 0.75f * logf(fall) + 0.5f * logf(to_filter / to_hit) +
+           1.5f * logf(fmaxf(at.kth, at.metric == EUCLIDEAN ? 1e-4f : 0.05f)) +
            0.25f * logf(effort / single_bucket_share);
 }
 
