@@ -20,7 +20,7 @@ from streamlsf.results import Evaluation, Hit, Hits, Item, Report, Stats
 
 old_pickles.register_old_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ClosedError",

@@ -18,6 +18,7 @@ from streamlsf.cli.id_types import add_id_type, missing_ids, typed_id
 from streamlsf.cli.where_hints import warn_of_unknown_fields
 from streamlsf.errors import InvalidInputError
 from streamlsf.results import Item
+from streamlsf.storage.index_folder import sync_file
 
 _STDOUT = "-"
 _SUFFIXES = (".jsonl", ".jsonl.gz", ".ndjson", ".ndjson.gz", ".parquet")
@@ -109,7 +110,7 @@ def _whole_or_not(name: str) -> Iterator[ByteSink]:
             else:
                 yield file
             file.flush()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

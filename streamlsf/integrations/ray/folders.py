@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import streamlsf
 from streamlsf.errors import CorruptIndexError, FormatVersionError, IndexNotFoundError, InvalidInputError
-from streamlsf.storage.index_folder import sync_folder
+from streamlsf.storage.index_folder import sync_file, sync_folder
 
 _FORMAT = 1  # covers this layout and the hash that routes ids
 _PREFIX = "shard-"
@@ -132,5 +132,5 @@ def _write_durably(path: Path, text: str) -> None:
     with path.open("w") as file:
         file.write(text)
         file.flush()
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
     sync_folder(path.parent)

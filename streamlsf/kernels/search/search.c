@@ -176,7 +176,7 @@ static Status rerank_and_check(Search *search) {
     float estimated = search->kth_score;
     float error = some ? some->mul * search->fine_error_bound / (search->request->rule.margin + 1) : 0;
     Status status = rerank(search);
-    bool misled = search->reranked / 8 > k + 4 && estimated - search->kth_score > error;
+    bool misled = estimated - search->kth_score > error * (search->reranked / 8 > k + 4 ? 1 : 3);
     if (status || !misled || search->request->rule.kind == BY_THRESHOLD) return status;
     shortlist_free(&search->shortlist);
     search->shortlist = (Shortlist){.best.k = k};
