@@ -18,13 +18,13 @@ from tools.packaging.commands import ROOT, new_environment, require, run
 
 ARCHITECTURES = {"x86_64": "gcc-x86-64-linux-gnu", "aarch64": "gcc-aarch64-linux-gnu libc6-dev-arm64-cross"}
 GLIBC, MACOS = "2.17", "11.0"
-# Prints what a Mach-O file leaves to be looked up at run time, which has the library number 254.
+# Prints the symbols that a Mach-O file binds to no library. Zig gives those the number 0, and Apple 254.
 LIST_UNBOUND_SYMBOLS = """
 import sys
 from macholib.MachO import MachO
 from macholib.SymbolTable import SymbolTable
 for entry, name in SymbolTable(MachO(sys.argv[1])).undefsyms:
-    if entry.n_desc >> 8 & 255 == 254:
+    if entry.n_desc >> 8 & 255 in (0, 254):
         print(name.decode())
 """
 
