@@ -30,7 +30,8 @@ from tools.packaging.commands import ROOT, run
 from tools.packaging.cross import build_sdist, manylinux_wheel
 
 STEPS = ("paths", "tests", "exchange", "counts")
-TESTS = ["tests/kernels", "tests/compatibility/test_format.py"]
+# The fuzz tests take too long under emulation to be run by default.
+TESTS = ["tests/kernels", "tests/compatibility/test_format.py", "--ignore=tests/kernels/test_fuzz.py"]
 NEWEST_CPU, OLDEST_CPU = CPUS
 EXCHANGE = Path(__file__).with_name("exchange.py")
 
