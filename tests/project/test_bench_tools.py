@@ -108,10 +108,10 @@ class PartialScan(Peer):
     def builds(self, data):
         return [{"kind": "flat"}]
 
-    def build(self, vectors, build, folder):
+    def build(self, vectors, build, folder, metric):
         np.save(folder / "vectors.npy", vectors)
 
-    def load(self, folder, dim):
+    def load(self, folder, dim, metric):
         return np.load(folder / "vectors.npy")
 
     def ladders(self, build, k):
@@ -208,3 +208,11 @@ def test_conditions_are_translated_to_sql():
     where = {"$or": [{"ts": {"$gte": 1, "$lt": 5}}, {"tenant": {"$in": ["a", "b"]}}, {"tags": "x"}]}
     expected = "((ts >= 1 AND ts < 5) OR tenant IN ('a', 'b') OR has(tags, 'x'))"
     assert stores.as_sql(where, "has({field}, {value})") == expected
+
+
+def test_the_truth_follows_the_metric():
+    base, query = np.float32([[1, 0.1], [9, 9], [3, 1]]), np.float32([[3, 0]])
+    found = [
+        common.nearest(base, query, 1, metric=metric).item() for metric in ("cosine", "dot", "euclidean")
+    ]
+    assert found == [0, 1, 2]

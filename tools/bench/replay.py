@@ -138,23 +138,15 @@ def prepare(root: Path, data: common.Dataset, runbook: Path, order: str) -> tupl
         return Workload(steps, vectors[saved["rows"]], queries, saved["truths"]), folder
 
 
-def report(title: str, mine: Record, theirs: Record) -> list[list[str]]:
+def report(title: str, mine: Record, theirs: Record | None) -> list[list[str]]:
     rows, targets = [], []
-    highest = max(point.recall for point in theirs.points())
+
+    def add_row(name: str, recall: float, writes: float, searches: float) -> float:
+        rows.append([name, f"{recall:.4f}", *(f"{s:,.1f}" for s in (writes, searches, writes + searches))])
+        return writes + searches
+
     for asked, point, recalls in zip((_USUAL, _HIGH), mine.points(), mine.recalls, strict=True):
-        matched = min(point.recall, highest)
-        total = mine.write_seconds + point.seconds
-        their_total = theirs.write_seconds + time_at(theirs.points(), matched)
-        for name, recall, writes, whole in (
-            (f"streamlsf, recall={asked}", point.recall, mine.write_seconds, total),
-            (
-                "hnswlib" if matched == point.recall else f"hnswlib at its best, ef={_EFS[-1]}",
-                matched,
-                theirs.write_seconds,
-                their_total,
-            ),
-        ):
-            rows.append([name, f"{recall:.4f}", *(f"{s:,.1f}" for s in (writes, whole - writes, whole))])
+        total = add_row(f"streamlsf, recall={asked}", point.recall, mine.write_seconds, point.seconds)
         if asked == _USUAL:
             targets.append(
                 [f"{title}: lowest step, asked {asked}", *command.at_least(min(recalls), 0.93, "", 3)]
@@ -163,9 +155,13 @@ def report(title: str, mine: Record, theirs: Record) -> list[list[str]]:
             targets.append(
                 [f"{title}: mean recall, asked {asked}", *command.at_least(point.recall, asked, "", 4)]
             )
-        targets.append(
-            [f"{title}: speed against hnswlib, asked {asked}", *command.at_least(their_total / total, 3)]
-        )
+        if theirs:
+            matched = min(point.recall, max(each.recall for each in theirs.points()))
+            name = "hnswlib" if matched == point.recall else f"hnswlib at its best, ef={_EFS[-1]}"
+            their_total = add_row(name, matched, theirs.write_seconds, time_at(theirs.points(), matched))
+            targets.append(
+                [f"{title}: speed against hnswlib, asked {asked}", *command.at_least(their_total / total, 3)]
+            )
     print(common.table(["index", "mean recall", "writes, s", "searches, s", "replay, s"], rows))
     return targets
 
@@ -173,7 +169,9 @@ def report(title: str, mine: Record, theirs: Record) -> list[list[str]]:
 def replay(data: common.Dataset, runbook: Path, order: str, options: argparse.Namespace) -> plots.Outcome:
     work, folder = prepare(options.cache, data, runbook, order)
     peer_folder = folder.with_name(f"{folder.name}-hnswlib")
-    theirs = Record(**cache.built(peer_folder, lambda _: asdict(play_hnswlib(work)), options.rerun_peer))
+    theirs = None
+    if not options.no_peer:
+        theirs = Record(**cache.built(peer_folder, lambda _: asdict(play_hnswlib(work)), options.rerun_peer))
     with cache.scratch(options.cache) as scratch:
         mine = play_ours(work, scratch)
     title = f"{runbook.stem.split('_')[0]}, {data.name}, {order} order"
@@ -196,6 +194,9 @@ def main() -> None:
         help="also replay the first runbook so on these",
     )
     flags.add_argument("--rerun-peer", action="store_true", help="time hnswlib again")
+    flags.add_argument(
+        "--no-peer", action="store_true", help="leave hnswlib out, which takes most of the time"
+    )
     command.add_plots(flags)
     options = command.start(flags)
     results = []
