@@ -72,7 +72,9 @@ def rebuild(path: str | os.PathLike[str]) -> None:
         segments.drop_all(txn, state)
         _repair_id_log(txn, state)
         generations.start(
-            state, state.fixed_plan or autoplan.plan_for(state.count, state.dim, state.filters, state.copies)
+            state,
+            state.fixed_plan
+            or autoplan.plan_for(state.count, state.dim, state.filters, state.copies, state.metric),
         )
 
     handle = Handle(registry.acquire(folder_path(path)), durable=True)

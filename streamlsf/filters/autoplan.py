@@ -14,6 +14,7 @@ _COPIES = {"fitted": 3, "gaussian": 6}
 # there can be more, until merging into so many buckets slows the writer.
 _FILTERS_PER_ROOT = {"fitted": 180, "gaussian": 90}
 _LEAST_ITEMS_PER_FILTER = {"fitted": 30, "gaussian": 48}
+_FEWER_UNDER_DOT = 3  # its queries probe several times as many buckets, and each has a fixed cost
 
 
 def flat_plan(filters: str) -> Plan:
@@ -25,7 +26,7 @@ def copies_for(filters: str, chosen: int | None) -> int:
     return chosen or _COPIES[filters]
 
 
-def plan_for(items: int, dim: int, filters: str, copies: int | None = None) -> Plan:
+def plan_for(items: int, dim: int, filters: str, copies: int | None = None, metric: str = "cosine") -> Plan:
     """The query threshold is a placeholder until the filters exist."""
     if items < FLAT_BELOW:
         return flat_plan(filters)
@@ -33,6 +34,7 @@ def plan_for(items: int, dim: int, filters: str, copies: int | None = None) -> P
         _FILTERS_PER_ROOT[filters] * math.sqrt(items / max(padded(dim), 128)),
         items / _LEAST_ITEMS_PER_FILTER[filters],
     )
+    m /= _FEWER_UNDER_DOT if metric == "dot" else 1
     return _best_of(
         padded(int(min(m, limits.MAX_FILTER_CELLS // dim // 4))), copies_for(filters, copies), filters
     )

@@ -67,7 +67,7 @@ def set_copies(state: State, copies: int) -> None:
         raise InvalidInputError("copies is for an index that plans for itself, and this one was given a plan")
     state.copies, latest = copies, state.generations[-1].plan
     if latest.m > 1 and latest.max_passes != copies:
-        start(state, autoplan.plan_for(state.count, state.dim, state.filters, copies))
+        start(state, autoplan.plan_for(state.count, state.dim, state.filters, copies, state.metric))
 
 
 def step(txn: Txn, environment: Environment, state: State, building: Generation, pace: Pace) -> None:

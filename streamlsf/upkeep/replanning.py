@@ -71,7 +71,9 @@ def next_plan(state: State, folder: Path, *, asked: bool = False) -> Plan | None
     if not (grown or shrunk or _has_drifted(state, folder, asked)):
         return None
     expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
-    return state.fixed_plan or autoplan.plan_for(int(expected), state.dim, state.filters, state.copies)
+    return state.fixed_plan or autoplan.plan_for(
+        int(expected), state.dim, state.filters, state.copies, state.metric
+    )
 
 
 def calibration_is_due(state: State) -> bool:

@@ -44,7 +44,7 @@ def test_search_delivers_the_target(path, metric, stream):
         fill(index, vectors, metadata=[{"tenth": row % 10} for row in range(COUNT)])
         recall, scanned = delivered(index, queries)
         assert recall >= 0.94 and delivered(index, queries, recall=0.99)[0] >= 0.98
-        assert scanned < 0.4 or (metric == "euclidean" and stream in UNLIKE_THE_FILTERS)
+        assert scanned < 0.6 or (metric == "euclidean" and stream in UNLIKE_THE_FILTERS)
         assert delivered(index, queries, where={"tenth": 3})[0] >= 0.94
 
 

@@ -73,15 +73,20 @@ class Scann(Peer):
 
     def builds(self, data: Dataset) -> list[Setting]:
         root = _root(data)
+        if data.metric == "dot":
+            usual = {"leaves": 2 * root, "block": 2, "metric": "dot_product"}
+            return [
+                usual | {"centres": "spherical"},
+                usual | {"centres": "means"},
+                usual | {"block": 1, "centres": "means"},
+            ]
         metric = "squared_l2" if data.metric == "euclidean" else "dot_product"
         builds = [{"leaves": n * root, "block": 2, "metric": metric} for n in (2, 6)]
-        if data.dim > _WIDE and data.metric != "dot":
+        if data.dim > _WIDE:
             coarse = [{"leaves": 2 * root, "block": n, "metric": "squared_l2"} for n in (2, 4, 8)]
             builds += [build for build in coarse if build not in builds]
         else:
             builds.append({"leaves": 2 * root, "block": 1, "metric": metric})
-        if data.metric == "dot":
-            builds.append(builds[0] | {"spherical": False})
         return builds
 
     def build(self, vectors: np.ndarray, build: Setting, folder: Path, metric: str) -> None:
@@ -95,11 +100,14 @@ class Scann(Peer):
             1,
             training_sample_size=min(len(vectors), 250_000),
             min_partition_size=10,
-            spherical=build.get("spherical", dot),
+            spherical=dot and build.get("centres") != "means",
             quantize_centroids=True,
             soar_lambda=1.5 if dot else None,
         )
-        builder.score_ah(build["block"], anisotropic_quantization_threshold=0.2 if dot else math.nan)
+        threshold = 0.2 * float(
+            np.median(np.linalg.norm(vectors, axis=1))
+        )  # its usual 0.2 is for unit vectors
+        builder.score_ah(build["block"], anisotropic_quantization_threshold=threshold if dot else math.nan)
         builder.reorder(100).build().serialize(str(folder), relative_path=True)
 
     def load(self, folder: Path, dim: int, metric: str) -> Any:
