@@ -16,13 +16,14 @@ import numpy as np
 
 import streamlsf
 from tools import common
-from tools.bench import cache, command, ours, plots, tuning
+from tools.bench import cache, command, ours, plots
 from tools.bench.curves import TARGET
 from tools.bench.processes import bytes_read
 from tools.bench.rivals import PEERS, Search, Setting
 from tools.bench.rivals.base import describe
 
 _K = 10
+_TUNING_QUERIES = 200
 _LANCEDB = PEERS["lancedb"]
 
 
@@ -73,6 +74,20 @@ def cold_run(subject: Subject, queries: np.ndarray) -> np.ndarray:
     return costs
 
 
+def fewest_probes(root: Path, data: common.Dataset, build: Setting) -> tuple[Setting, float] | None:
+    """LanceDB's first setting that reaches the target, by probes and then by refinement, and its recall."""
+    index, queries = _LANCEDB.open(root, data, build), common.unit(data.queries[:_TUNING_QUERIES])
+
+    def recall_of(setting: Setting) -> float:
+        found = map(_LANCEDB.searcher(index, setting, _K), queries)
+        return common.recall(found, data.truth[: len(queries)], _K)
+
+    for rung in zip(*_LANCEDB.ladders(build, _K), strict=True):
+        if recall_of(rung[-1]) >= TARGET:
+            return next((setting, recall) for setting in rung if (recall := recall_of(setting)) >= TARGET)
+    return None
+
+
 def subjects_for(data: common.Dataset, options: argparse.Namespace) -> list[Subject]:
     """Ours, then each build of LanceDB, at the cheapest setting that reaches the target recall."""
     path = ours.cached(options.cache, data, rebuild=options.rebuild).path
@@ -80,16 +95,15 @@ def subjects_for(data: common.Dataset, options: argparse.Namespace) -> list[Subj
         asked = ours.around_target(index, data.queries, data.truth)[-1]
         recall = ours.measure(index, data.queries, data.truth, recall=asked).recall
     subjects = [Subject(f"streamlsf, recall={asked}", recall, path, partial(open_ours, path, asked))]
-    trials = tuning.shortlist(_LANCEDB, options.cache, data, _K)
     for build in _LANCEDB.builds(data):
-        if reaching := [trial for trial in trials if trial.build == build and trial.recall >= TARGET]:
-            best = min(reaching, key=lambda trial: trial.recall)
+        if found := fewest_probes(options.cache, data, build):
+            setting, recall = found
             folder = _LANCEDB.folder(options.cache, data, build)
-            opener = partial(open_lancedb, folder, data.dim, best.setting)
+            opener = partial(open_lancedb, folder, data.dim, setting)
             with opener() as search:  # the library's imports and start-up are not cold reads
                 search(data.queries[0])
             subjects.append(
-                Subject(f"LanceDB, {build['index']}, {describe(best.setting)}", best.recall, folder, opener)
+                Subject(f"LanceDB, {build['index']}, {describe(setting)}", recall, folder, opener)
             )
     return subjects
 

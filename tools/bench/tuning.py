@@ -50,10 +50,7 @@ class _Tuner:
         chosen = []
         for level in REPORTED:
             climbs.sort(key=lambda climb: time_at((trial.point for trial in climb[2]), level))
-            finalists = climbs[:_FINALISTS]
-            if self._peer.read_cold:  # the best build for a cold cache need not be the best for a warm one
-                finalists = list({describe(climb[0]): climb for climb in reversed(climbs)}.values())
-            chosen += [trial for climb in finalists for trial in self._bracket(*climb, level)]
+            chosen += [trial for climb in climbs[:_FINALISTS] for trial in self._bracket(*climb, level)]
         highest = max(trial.recall for trial in self._tried)
         for level in _LEVELS:
             reaching = [trial for trial in self._tried if trial.recall >= min(level, highest)]

@@ -34,7 +34,6 @@ class Peer(ABC):
     key: str
     name: str
     package: str
-    read_cold = False  # whether the benchmark of cold reads uses it too
 
     @abstractmethod
     def builds(self, data: Dataset) -> list[Setting]:

@@ -162,7 +162,6 @@ class Lorann(Peer):
 
 class LanceDB(Peer):
     key, name, package = "lancedb", "LanceDB", "lancedb"
-    read_cold = True
 
     def builds(self, data: Dataset) -> list[Setting]:
         root = _root(data)
