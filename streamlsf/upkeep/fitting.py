@@ -29,6 +29,7 @@ from streamlsf.write.pacing import Context, Piece
 
 _MEAN_SAMPLE = 2_048
 _FIRST_TILINGS = 3
+_FARTHEST = 1_000  # of an item that counts for the mean, against the median item
 
 
 def without_fitting(plan: Plan, flat: FilterMatrix, rng: np.random.Generator) -> FilterMatrix:
@@ -48,7 +49,7 @@ def piece(folder: Path, now: Context) -> Piece:
     flat = flat_matrix(
         dim,
         random_signs(dim, rng),
-        mean_of(some) if len(some) else np.zeros(dim, np.float32),
+        _mean(some, now.state.metric),
         now.state.metric,
     )
     prefix = keys.of_generation(now.generation.number, keys.CENTRES)
@@ -79,6 +80,16 @@ def piece(folder: Path, now: Context) -> Piece:
         building.plan = _with_query_threshold(plan, matrix, some)
     building.file_checksum = filter_file.save(folder, building.number, matrix)
     building.stage, building.deletes_merged = "routing", now.state.deleted_end
+
+
+def _mean(sample: Floats, metric: str) -> Floats:
+    """Without the odd enormous item, which would move it so far that all others look alike from there."""
+    if not len(sample):
+        return np.zeros(sample.shape[1], np.float32)
+    if metric != "cosine":
+        distances = np.linalg.norm(sample - np.median(sample, axis=0), axis=1)
+        sample = sample[distances <= _FARTHEST * np.median(distances)]
+    return mean_of(sample)
 
 
 def _starting_centres(

@@ -159,3 +159,14 @@ def test_items_that_are_all_zero_survive_upkeep_and_a_rebuild(path, metric):
     with streamlsf.open(path) as index:
         assert index.search([1, 0, 0, 0], 1).ids == ["one"] and len(index.search([0, 0, 0, 0])) == 10
         assert index.plan.m > 1 and index.verify().ok
+
+
+@off_the_sphere
+def test_a_few_enormous_items_do_not_hide_the_rest(path, metric):
+    """They could drag the mean so far that the others' codes are all the same."""
+    vectors, queries = np.abs(uniform(4500, 8)), np.abs(uniform(20, 8, 1))
+    vectors[::70] *= -1e15
+    with streamlsf.open(path, 8, metric=metric) as index:
+        fill(index, vectors)
+        index.optimize()
+        assert index.evaluate(queries).recall >= 0.94 and index.search(queries[0]).stats.reranked < 500

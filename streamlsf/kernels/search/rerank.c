@@ -111,9 +111,9 @@ Status rerank(Search *search) {
         size_t wanted = at < request->k ? request->k - at + (search->source->prefetch ? more : 0) : more;
         uint64_t row_ids[RERANK_BATCH];
         for (; at < count && listed < wanted && listed < RERANK_BATCH; at++) {
-            /* Equal codes mean equal vectors, of which k are enough. But a distance can be told from 0
-               far more finely than a code can. */
-            bool repeat = at && search->filters->metric != EUCLIDEAN &&
+            /* Equal codes mean equal vectors, of which k are enough. But off the sphere, a similarity
+               can be far finer than a code. */
+            bool repeat = at && search->filters->metric == COSINE &&
                           candidates[at].estimate == candidates[at - 1].estimate &&
                           candidates[at].mul == candidates[at - 1].mul;
             repeats = repeat ? repeats + 1 : 0;
