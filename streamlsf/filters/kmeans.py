@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamlsf.arrays import Floats, Offsets, row_lengths
+from streamlsf.filters.matrix import FilterMatrix
 
 SAMPLES_PER_FILTER = 24
 BATCH_PER_FILTER = 4
@@ -60,14 +61,15 @@ class Centres:
     def starved(self) -> np.ndarray:
         return np.flatnonzero(self.weights < _STARVED * self.weights.mean())
 
-    def restart(self, starved: np.ndarray, seeds: Floats, nearest: np.ndarray) -> None:
-        """From random items, which mostly lie in crowded clusters. `nearest` are their present centres.
+    def restart(self, starved: np.ndarray, seeds: Floats, matrix: FilterMatrix) -> None:
+        """From random items, which mostly lie in crowded clusters. `matrix` holds these centres.
 
         Off the sphere, an item is farther from all others than their mean is, and so would attract none.
         The new centre then splits that cluster instead.
         """
         if not self.spherical:
-            seeds = self.positions[nearest] + _SPLIT * (seeds - self.positions[nearest])
+            crowded = self.positions[matrix.best(seeds, 1, 1)[0].ravel()]
+            seeds = crowded + _SPLIT * (seeds - crowded)
         self.positions[starved], self.weights[starved] = seeds, 1
 
 

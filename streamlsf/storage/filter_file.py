@@ -34,22 +34,19 @@ def save(folder: Path, generation: int, matrix: FilterMatrix) -> int:
     """Returns the checksum, which the state record keeps."""
     arrays: list[Any] = [matrix.signs, matrix.mean]
     for level in filter(None, (matrix, matrix.centres)):
-        arrays += [
-            level.scale,
-            level.bias,
-            level.tiles,
-            *([] if level.query_bias is None else [level.query_bias]),
-        ]
+        arrays += [level.scale, level.bias, level.tiles]
+        if level.query_bias is not None:
+            arrays.append(level.query_bias)
     header = _HEADER.pack(
-        *(
-            _MAGIC,
-            matrix.dim,
-            matrix.m,
-            matrix.score_gain,
-            matrix.spread,
-            matrix.centres.m if matrix.centres else 0,
-        ),
-        *(_METRICS.index(matrix.metric), matrix.outlier_radius, matrix.outlier_filters),
+        _MAGIC,
+        matrix.dim,
+        matrix.m,
+        matrix.score_gain,
+        matrix.spread,
+        matrix.centres.m if matrix.centres else 0,
+        _METRICS.index(matrix.metric),
+        matrix.outlier_radius,
+        matrix.outlier_filters,
     )
     parts = [memoryview(header), *(array.data.cast("B") for array in arrays)]
     write_file(path_of(folder, generation), parts)

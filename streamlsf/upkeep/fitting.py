@@ -46,12 +46,7 @@ def piece(folder: Path, now: Context) -> Piece:
     plan, dim, row_ids = now.generation.plan, now.state.dim, sampling.pool(now.txn, now.state, held_out=False)
     rng = sampling.generator(now.generation, now.generation.samples_fitted)
     some = sampling.draw(now.txn, now.state, row_ids, _MEAN_SAMPLE, rng)
-    flat = flat_matrix(
-        dim,
-        random_signs(dim, rng),
-        _mean(some, now.state.metric),
-        now.state.metric,
-    )
+    flat = flat_matrix(dim, random_signs(dim, rng), _mean(some, now.state.metric), now.state.metric)
     prefix = keys.of_generation(now.generation.number, keys.CENTRES)
     if plan.filters == "gaussian" or plan.m == 1 or len(row_ids) < 2 * plan.m:
         matrix = without_fitting(plan, flat, rng)
@@ -63,7 +58,7 @@ def piece(folder: Path, now: Context) -> Piece:
         if fitted <= wanted * 3 // 4:
             starved = centres.starved()[: len(row_ids)]
             seeds = sampling.draw(now.txn, now.state, row_ids, len(starved), rng)
-            centres.restart(starved, seeds, assigned.matrix.best(seeds, 1, now.threads)[0].ravel())
+            centres.restart(starved, seeds, assigned.matrix)
         yield
         if fitted < wanted:
             put_blob(now.txn, prefix, centres.weights.tobytes() + centres.positions.tobytes())

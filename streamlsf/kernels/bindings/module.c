@@ -3,6 +3,7 @@
 
 #include <math.h>
 
+#include "metric.h"
 #include "simd/paths.h"
 
 const Ops *ops = &portable_ops;
@@ -32,11 +33,7 @@ static PyObject *use_path(PyObject *module, PyObject *args) {
 
 /* Doubles hold the square of any float, so no finite vector overflows or vanishes. */
 bool normalize_row(const float *vector, size_t dim, float *unit) {
-    double sums[4] = {0};
-    for (size_t i = 0; i + 4 <= dim; i += 4)
-        for (size_t lane = 0; lane < 4; lane++) sums[lane] += (double)vector[i + lane] * vector[i + lane];
-    for (size_t i = dim / 4 * 4; i < dim; i++) sums[0] += (double)vector[i] * vector[i];
-    double energy = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    double energy = precise_dot(vector, vector, dim);
     if (!(energy > 0) || isinf(energy)) return false;
     /* What is of unit length already stays as it is, so that storing a stored vector changes nothing. */
     double inverse = fabs(energy - 1) < 2.5e-7 ? 1 : 1 / sqrt(energy);
