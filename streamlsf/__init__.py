@@ -1,4 +1,4 @@
-"""An embedded, crash-safe, updatable nearest-neighbour index for cosine similarity."""
+"""An embedded, crash-safe, updatable nearest-neighbour index."""
 
 from streamlsf import old_pickles, theory
 from streamlsf.api.index import Index, open
@@ -20,7 +20,7 @@ from streamlsf.results import Evaluation, Hit, Hits, Item, Report, Stats
 
 old_pickles.register_old_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "ClosedError",

@@ -118,6 +118,7 @@ class _Checker:
             keys.SEGMENTS,
             keys.SEGMENT_DIRECTORY,
             keys.FORMAT_1_STATE,
+            *[keys.FORMAT_2_STATE] * (state.format == 2),
             *[keys.POSTINGS] * state.has_postings,
         ]
         tables += [keys.STATE, keys.IDS, *map(keys.of_generation, state.retired)]

@@ -85,6 +85,7 @@ class Buckets:
         generation.entries += after - before
         generation.squared_sizes += after**2 - before**2
         generation.page_epoch += 1
+        generation.rewritten_buckets = generation.rewritten_buckets.after(name, name + 1)
         return written
 
     def _size(self, pages: int, last: bytes | memoryview) -> int:

@@ -19,7 +19,7 @@ from streamlsf.errors import (
     StorageError,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MARKER = "streamlsf-format"
 DATA_FILE = "data.mdb"
 LOCK_FILE = "lock.mdb"

@@ -13,8 +13,9 @@ METADATA = b"m"  # + a block's last row id
 POSTINGS = b"p"  # format 1's metadata index, which is never read, and which the upgrade drops
 QUERIES = b"q"  # + chunk number
 RECORDS = b"r"  # + a block's last row id
-FORMAT_1_STATE = b"s"
-STATE = b"v"
+FORMAT_1_STATE = b"s"  # after an upgrade, the notice that turns older releases away
+FORMAT_2_STATE = b"v"
+STATE = b"w"
 IDS = b"x"  # + id. Last, so that ascending ids fill LMDB's pages to the brim.
 
 # The tables of one generation.

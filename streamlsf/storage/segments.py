@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import struct
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from streamlsf.arrays import UInt64s
 from streamlsf.filters.matrix import flat_matrix, padded
 from streamlsf.kernels import native
-from streamlsf.storage import items, keys
+from streamlsf.storage import items, keys, supported
 from streamlsf.storage.lmdb.values import (
     CHECKSUM_BYTES,
     FOUR_PAGES,
@@ -31,6 +32,7 @@ from streamlsf.storage.state import State
 MOST_ROWS = native.MAX_SEGMENT_ROWS
 MOST_WEIGHT = 96 * 2**20  # bounds the time and the memory that building one takes
 _PAGE_BYTES = (FOUR_PAGES - CHECKSUM_BYTES) // 8 * 8
+_DESCRIPTOR = struct.Struct("<6Q2I")
 
 
 class Descriptor(NamedTuple):
@@ -41,6 +43,7 @@ class Descriptor(NamedTuple):
     weight: int
     size: int
     page_bytes: int
+    layout: int = 0  # 0 is that of format 2, whose `page_bytes` took these four bytes too
 
     @property
     def fullness(self) -> float:
@@ -96,8 +99,12 @@ def code_rotation(dim: int, seed: int) -> native.Filters:
 
 
 def directory(txn: Txn) -> list[Descriptor]:
-    stored = np.frombuffer(get_blob(txn, keys.SEGMENT_DIRECTORY, "the directory of segments"), np.uint64)
-    return list(map(Descriptor._make, stored.reshape(-1, len(Descriptor._fields)).tolist()))
+    stored = get_blob(txn, keys.SEGMENT_DIRECTORY, "the directory of segments")
+    listed = list(map(Descriptor._make, _DESCRIPTOR.iter_unpack(stored)))
+    for each in listed:
+        if each.layout not in supported.SEGMENT_LAYOUTS:
+            raise supported.lacking(f"layout {each.layout} for segment {each.number}")
+    return listed
 
 
 def build(
@@ -152,7 +159,7 @@ def replace(txn: Txn, state: State, listed: list[Descriptor], old: slice, new: l
         delete_prefix(txn, prefix_of(descriptor.number))
     listed[old] = [_store(txn, state, built) for built in new if len(built.row_ids)]
     state.next_segment += 1
-    put_blob(txn, keys.SEGMENT_DIRECTORY, np.array(listed, np.uint64).tobytes())
+    put_blob(txn, keys.SEGMENT_DIRECTORY, b"".join(_DESCRIPTOR.pack(*each) for each in listed))
 
 
 def _store(txn: Txn, state: State, built: Built) -> Descriptor:

@@ -31,6 +31,20 @@ class IdMergeProgress(NamedTuple):
     next_key: bytes
 
 
+class RewriteCursor(NamedTuple):
+    """Where the rewriting of a table has come to. It moves up through the keys, and then starts a new pass.
+
+    A reader that goes from one state to another forgets only what lies between the two places.
+    """
+
+    passes: int = 0
+    position: int = 0
+
+    def after(self, start: int, stop: int) -> RewriteCursor:
+        """Once the keys from `start` to `stop` have been rewritten."""
+        return RewriteCursor(self.passes + (start < self.position), stop)
+
+
 class Committed(NamedTuple):
     """How far the last commit had come. What a transaction adds to that may still move, or be undone."""
 
@@ -47,6 +61,7 @@ class Generation:
     number: int
     plan: Plan
     stage: str  # "fitting", "routing", "calibrating", "catching up" or "serving"
+    layout: int = 0  # of its filter file, signatures and entries; 0 is that of formats 1 and 2
     file_checksum: int = 0
     page_bytes: int = SMALLEST_PAGE  # of LMDB, which its log and its bucket pages are sized for
     damaged: bool = False  # being replaced, so upkeep leaves it alone
@@ -60,6 +75,7 @@ class Generation:
     merge: MergeProgress | None = None
     merged_early: int = 0  # entries of the log that the merge under way has put into buckets
     page_epoch: int = 0  # goes up whenever a bucket page is written
+    rewritten_buckets: RewriteCursor = field(default_factory=RewriteCursor)  # by their names
 
     buckets: int = 0
     entries: int = 0  # in buckets
@@ -73,6 +89,7 @@ class Generation:
     distance_count: int = 0
     drift: float = 0.0  # running mean of newer items' excess over that distance, as a share of it
 
+    stop_rule: int = 1  # the formula whose values the two calibrations hold; 1 in formats 1 and 2
     calibration: bytes = b""
     range_calibration: bytes = b""
     calibrated_changes: int = 0
@@ -107,6 +124,7 @@ class State:
     deleted_start: int = 0  # the deleted row ids before this position have left no trace
     deleted_end: int = 0
     records_epoch: int = 0  # goes up whenever a vacuum rewrites blocks
+    rewritten_records: RewriteCursor = field(default_factory=RewriteCursor)  # the blocks with these row ids
     vacuum: VacuumProgress | None = None
 
     metric: str = "cosine"
@@ -121,6 +139,7 @@ class State:
     next_segment: int = 0  # goes up whenever their directory changes
     rotation_seed: int = 0  # of their sign codes
 
+    features: list[str] = field(default_factory=list)  # that a release must know to open the index
     has_postings: bool = False  # of format 1
     format: int = FORMAT_VERSION  # in which this record was found
     page_bytes: int = SMALLEST_PAGE  # of the file in which it was found

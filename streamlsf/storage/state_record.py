@@ -3,24 +3,33 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from streamlsf.filters.plan import Plan
+from streamlsf.filters.plan import FILTER_KINDS, Plan
 from streamlsf.kernels import native
-from streamlsf.storage import keys
+from streamlsf.storage import keys, supported
+from streamlsf.storage.index_folder import FORMAT_VERSION
 from streamlsf.storage.lmdb.values import Txn, get_packed, page_size, put_packed
 from streamlsf.storage.state import (
     CalibrationProgress,
     Generation,
     IdMergeProgress,
     MergeProgress,
+    RewriteCursor,
     State,
     VacuumProgress,
 )
 
-# The kind of filters in format 1's record after an upgrade. Release 0.1.0 refuses it, and quotes it.
-UPGRADED = "this index has been upgraded to format 2; upgrade streamlsf, and open it again"
+# A handle of release 0.1.0 or 0.2.0 never looks at the marker again, but it reads the state after every
+# commit. Both come to this record in its place, refuse the kind of filters, and quote it.
+_UPGRADED = f"this index has been upgraded to format {FORMAT_VERSION}; upgrade streamlsf, and open it again"
+_NOTICE = {
+    "pinned": None,
+    "serving": {
+        "plan": {"m": 1, "eta": 1, "update_threshold": 0, "query_threshold": 0, "filters": _UPGRADED}
+    },
+}
 
 
 class _Record(NamedTuple):
@@ -36,11 +45,18 @@ class _Record(NamedTuple):
         return stored | {key: each.to_map(stored[key]) for key, each in self.records.items() if stored[key]}
 
     def from_map(self, stored: dict[str, Any]) -> Any:
+        if not stored.keys() <= self.fields.keys():
+            raise supported.lacking(_named("field", stored.keys() - self.fields.keys()))
         for key, record in self.records.items():
             stored[key] = stored[key] and record.from_map(stored[key])
         for key, make in self.tuples.items():
-            stored[key] = (listed := stored.get(key)) and make(*listed)
+            if listed := stored.get(key):
+                stored[key] = make(*listed)
         return self.make(**{self.fields[key]: value for key, value in stored.items()})
+
+
+def _named(kind: str, names: Iterable[str]) -> str:
+    return " and ".join(f"the {kind} {name!r}" for name in sorted(names))
 
 
 def _fields(*pairs: str) -> dict[str, str]:
@@ -60,6 +76,7 @@ _GENERATION = _Record(
         "number",
         "plan",
         "stage",
+        "layout",
         "file_checksum",
         "page_bytes",
         "damaged",
@@ -72,6 +89,7 @@ _GENERATION = _Record(
         "fold=merge",
         "folded_early=merged_early",
         "page_epoch",
+        "rewritten_buckets",
         "buckets",
         "entries",
         "squared_sizes",
@@ -81,6 +99,7 @@ _GENERATION = _Record(
         "distance_sum",
         "distance_count",
         "drift",
+        "stop_rule",
         "calibration",
         "range_calibration",
         "calibrated_changes",
@@ -89,7 +108,7 @@ _GENERATION = _Record(
         "trial=calibration_progress",
     ),
     records={"plan": _PLAN},
-    tuples={"fold": MergeProgress, "trial": CalibrationProgress},
+    tuples={"fold": MergeProgress, "trial": CalibrationProgress, "rewritten_buckets": RewriteCursor},
 )
 _STATE = _Record(
     State,
@@ -107,6 +126,7 @@ _STATE = _Record(
         "deleted_start",
         "deleted_end",
         "records_epoch",
+        "rewritten_records",
         "sweep=vacuum",
         "id_log_start",
         "id_log_end",
@@ -117,23 +137,43 @@ _STATE = _Record(
         "indexed_rows",
         "next_segment",
         "rotation_seed",
+        "features",
         "has_postings",
     ),
     records={"pinned": _PLAN, "serving": _GENERATION, "building": _GENERATION},
-    tuples={"sweep": VacuumProgress, "id_merge": IdMergeProgress},
+    tuples={"sweep": VacuumProgress, "id_merge": IdMergeProgress, "rewritten_records": RewriteCursor},
 )
 
 
 def load_state(txn: Txn) -> State:
     stored = get_packed(txn, keys.STATE, "the state record")
-    state: State = _STATE.from_map(stored) if stored else _from_format_1(txn)
+    state = _from_current_format(stored) if stored else _from_older_format(txn)
     state.page_bytes = page_size(txn)
     return state
 
 
-def _from_format_1(txn: Txn) -> State:
+def _from_current_format(stored: dict[str, Any]) -> State:
+    """The version and the features come first, as they explain any field that is unknown."""
+    if (version := stored.pop("version")) != FORMAT_VERSION:
+        raise supported.lacking(f"format {version}")
+    if not supported.FEATURES.issuperset(stored["features"]):
+        raise supported.lacking(_named("feature", set(stored["features"]) - supported.FEATURES))
+    state: State = _STATE.from_map(stored)
+    for generation in state.generations:
+        if generation.layout not in supported.GENERATION_LAYOUTS:
+            raise supported.lacking(f"layout {generation.layout} for generation {generation.number}")
+        if generation.stop_rule not in supported.STOP_RULES:
+            raise supported.lacking(f"stopping rule {generation.stop_rule}")
+    return state
+
+
+def _from_older_format(txn: Txn) -> State:
+    if stored := get_packed(txn, keys.FORMAT_2_STATE, "the state record"):
+        in_format_2: State = _STATE.from_map(stored)
+        in_format_2.format = 2
+        return in_format_2
     stored = get_packed(txn, keys.FORMAT_1_STATE, "the state record")
-    if stored is None or stored["serving"]["plan"]["filters"] == UPGRADED:
+    if stored is None or stored["serving"]["plan"]["filters"] not in FILTER_KINDS:  # the notice of an upgrade
         raise native.DamagedError("the state record is missing")
     state: State = _STATE.from_map(stored)
     state.format, state.has_postings, state.rotation_seed = 1, True, state.serving.file_checksum
@@ -141,4 +181,9 @@ def _from_format_1(txn: Txn) -> State:
 
 
 def save_state(txn: Txn, state: State) -> None:
-    put_packed(txn, keys.STATE, _STATE.to_map(state))
+    put_packed(txn, keys.STATE, {"version": FORMAT_VERSION} | _STATE.to_map(state))
+
+
+def retire_older_records(txn: Txn) -> None:
+    txn.delete(keys.FORMAT_2_STATE)
+    put_packed(txn, keys.FORMAT_1_STATE, _NOTICE)

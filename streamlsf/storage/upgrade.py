@@ -1,8 +1,8 @@
-"""From format 1 to format 2.
+"""From formats 1 and 2 to the current one.
 
-The first commit turns the older release away. The rest is upkeep: segments are built for the rows that lack
-them, the old metadata index is dropped, and the filters are calibrated again. Until the segments exist,
-readers index those rows in memory.
+The first commit turns the older releases away. The rest is upkeep: the filters are calibrated again, and
+after format 1, segments are built and the old metadata index is dropped. Until the segments exist, readers
+index the rows in memory.
 """
 
 from __future__ import annotations
@@ -10,22 +10,22 @@ from __future__ import annotations
 from pathlib import Path
 
 from streamlsf.storage import index_folder, keys
-from streamlsf.storage.lmdb.values import Txn, delete_part_of_prefix, get_packed, put_packed
+from streamlsf.storage.lmdb.values import Txn, delete_part_of_prefix, delete_prefix
 from streamlsf.storage.state import State
-from streamlsf.storage.state_record import UPGRADED
+from streamlsf.storage.state_record import retire_older_records
 
 _DROPPED_KEYS = 100_000  # in one step
 
 
-def leave_format_1(txn: Txn, folder: Path, state: State) -> None:
+def leave_older_format(txn: Txn, folder: Path, state: State) -> None:
     """Comes right before the commit. If that never happens, the marker is early, which does no harm."""
-    old = get_packed(txn, keys.FORMAT_1_STATE, "the state record")
-    # A handle that is open never looks at the marker again, but reads this record for every commit.
-    old["serving"]["plan"]["filters"] = UPGRADED
-    put_packed(txn, keys.FORMAT_1_STATE, old)
+    retire_older_records(txn)
     index_folder.mark_format(folder, index_folder.FORMAT_VERSION)
     for generation in state.generations:
-        generation.calibrated_changes = -state.count  # format 1 has no calibration for ranges
+        # The old levels serve until the new ones are there. A calibration under way starts again.
+        generation.calibrated_changes = -state.count
+        generation.calibration_progress, generation.piece_begun = None, False
+        delete_prefix(txn, keys.of_generation(generation.number, keys.GROUND_TRUTH))
     state.format = index_folder.FORMAT_VERSION
 
 

@@ -41,6 +41,7 @@ def step(txn: Txn, state: State, pace: Pace) -> None:
     if segment and stop > deleted[deleted < segment.stop][-1]:
         indexing.purge(txn, state, segment, items.deleted_row_ids(txn, state))
         stop = segment.stop
+    state.rewritten_records = state.rewritten_records.after(start, stop)
     if stop <= deleted[-1]:
         state.vacuum = VacuumProgress(deleted_stop, stop)
     else:

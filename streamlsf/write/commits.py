@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from streamlsf.storage import upgrade
+from streamlsf.storage.index_folder import FORMAT_VERSION
 from streamlsf.storage.lmdb import data_file, registry
 from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
@@ -64,8 +65,8 @@ class Handle:
         return load_state(session.txn)
 
     def finish(self, session: Session, state: State, *, durable: bool = True) -> None:
-        if state.format == 1:
-            upgrade.leave_format_1(session.txn, self.environment.path, state)
+        if state.format < FORMAT_VERSION:
+            upgrade.leave_older_format(session.txn, self.environment.path, state)
         save_state(session.txn, state)
         self.environment.commit(session, durable=durable and self.durable)
 

@@ -58,12 +58,7 @@ def write_fixture(archive):
 
 @pytest.mark.parametrize(
     ("version", "kind"),
-    [
-        (version, kind)
-        for version in range(1, FORMAT_VERSION + 1)
-        for kind in KINDS
-        if version > 1 or "metric" not in KINDS[kind]
-    ],
+    [(version, kind) for version in (1, 2) for kind in KINDS if version > 1 or "metric" not in KINDS[kind]],
 )
 def test_a_stored_index_opens_whole(tmp_path, kernel_path, version, kind):
     (tmp_path / kind).mkdir()

@@ -1,4 +1,4 @@
-"""From format 1 to 2, beside the real release 0.1.0, which is installed from git history."""
+"""From formats 1 and 2 to the current one, beside the real releases, which are installed from git history."""
 
 import itertools
 import multiprocessing
@@ -17,7 +17,7 @@ from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import walk
 from tools.packaging import released
 
-needs_history = pytest.mark.skipif(not released.is_in_history("0.1.0"), reason="needs the git history")
+FORMATS = {"0.1.0": 1, "0.2.0": 2}
 
 OLD_PROGRAM = """
 import sys, streamlsf
@@ -29,19 +29,23 @@ for line in sys.stdin:
 """
 
 
+@pytest.fixture(params=FORMATS)
+def release(request):
+    if not released.is_in_history(request.param):
+        pytest.skip("needs the git history")
+    return request.param
+
+
 @pytest.fixture
-def old():
+def old(release):
     """Evaluates expressions in a process of the release."""
-    with released.start("0.1.0", "-c", OLD_PROGRAM, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with released.start(release, "-c", OLD_PROGRAM, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
 
         def evaluate(expression):
             print(expression, file=process.stdin, flush=True)
             return process.stdout.readline().strip()
 
-        assert (
-            evaluate("streamlsf.__version__, hasattr(streamlsf.Index, 'update_metadata')")
-            == "('0.1.0', False)"
-        )
+        assert evaluate("streamlsf.__version__") == repr(release)
         yield evaluate
 
 
@@ -49,8 +53,7 @@ def marker(path):
     return (path / index_folder.MARKER).read_text()
 
 
-@needs_history
-def test_a_reader_follows_the_released_writer_and_only_a_commit_upgrades(path, tmp_path, old):
+def test_a_reader_follows_the_released_writer_and_only_a_commit_upgrades(path, tmp_path, release, old):
     write = "index.upsert(rows := range({}, {}), [[1, n] for n in rows], [{{'n': n}} for n in rows])"
     old(f"(index := streamlsf.open({str(path)!r}, 2))")
     with streamlsf.open(path) as index:
@@ -62,24 +65,23 @@ def test_a_reader_follows_the_released_writer_and_only_a_commit_upgrades(path, t
         with pytest.raises(streamlsf.DuplicateIdError):
             index.insert([1], [[1, 1]])
         index.backup(tmp_path / "backup")
-    assert marker(path) == marker(tmp_path / "backup") == "streamlsf format 1\n"
+    assert marker(path) == marker(tmp_path / "backup") == f"streamlsf format {FORMATS[release]}\n"
     assert old(f"streamlsf.open({str(tmp_path / 'backup')!r}).count({{'n': 7}})") == "1"
 
 
-@needs_history
 def test_after_the_upgrade_the_release_gets_an_error_from_every_call(path, old):
     old(f"(index := streamlsf.open({str(path)!r}, 2)).insert([1, 2], [[1, 0], [0, 1]], [{{'n': 1}}, None])")
     assert old("len(before := index.snapshot()), index.search([1, 0], 1).ids") == "(2, [1])"
     with streamlsf.open(path) as index:
         index.upsert([3, 1], [[1, 0], [1, 1]], [{"n": 1}, None])
-        assert marker(path) == "streamlsf format 2\n"
+        assert marker(path) == "streamlsf format 3\n"
         for call in [
             *("len(index)", "1 in index", "index.get([3])", "index.search([1, 0])", "index.count({'n': 1})"),
             *("list(index.ids())", "index.stats()", "index.snapshot()", "index.verify()", "index.optimize()"),
             *("index.upsert([9], [[1, 1]])", "index.delete([2])", "index.transaction().__enter__()"),
             *("index.calibrate([[1, 0]])", f"index.backup({str(path) + '-copy'!r})"),
         ]:
-            assert "upgraded to format 2; upgrade streamlsf" in old(call), call
+            assert "upgraded to format 3; upgrade streamlsf" in old(call), call
         assert old("list(before.ids())") == "[1, 2]"
         assert old(f"streamlsf.open({str(path)!r})").startswith("FormatVersionError")
         assert list(index.ids()) == [2, 3, 1] and index.verify().ok

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-COMMITS = {"0.1.0": "dc03a45"}
+COMMITS = {"0.1.0": "dc03a45", "0.2.0": "18a6615"}
 
 
 def is_in_history(version: str) -> bool:
