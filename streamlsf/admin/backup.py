@@ -21,7 +21,7 @@ def backup(txn: Txn, matrices: dict[int, FilterMatrix], environment: Environment
             filter_file.save(target, generation, matrix)
         environment.copy_data(txn, target)
 
-    environment.check_pages()  # LMDB's copy trusts them
+    environment.check_pages()  # LMDB trusts them
     if target.is_relative_to(environment.path):
         raise InvalidInputError(f"{target} lies within the index; back up to a folder outside it")
     with data_file.translating(target, damaged=environment.path):

@@ -59,8 +59,8 @@ def compact(path: str | os.PathLike[str]) -> tuple[int, int]:
     with data_file.translating(path), index_folder.exclusively(path):
         before = index_folder.size_of(path)
         with data_file.open_checked(path) as environment, environment.begin(buffers=True) as txn:
-            data_file.check_pages(path)  # LMDB's copy trusts them
-            copying.copy_compactly(environment, txn, path)
+            data_file.check_pages(path)  # LMDB trusts them
+            copying.copy_compactly(txn, path)
         return before, index_folder.size_of(path)
 
 

@@ -50,6 +50,11 @@ class Buckets:
         self.log_entries.drop(txn, generation.log_start, stop)
         generation.log_start = stop
 
+    def erase_merged(self, txn: Txn, generation: Generation) -> None:
+        """What a merge has left in the log may be the entries of items that are deleted by now."""
+        self.log_buckets.erase_dropped(txn, generation.log_start, generation.log_end)
+        self.log_entries.erase_dropped(txn, generation.log_start, generation.log_end)
+
     def pages(self, txn: Txn, name: int) -> list[memoryview]:
         prefix = self.prefix + name.to_bytes(8)
         pages: list[memoryview] = []

@@ -55,6 +55,13 @@ class ChunkedLog:
         for chunk in range(start // self.chunk_rows, stop // self.chunk_rows):
             txn.delete(self.key(chunk))
 
+    def erase_dropped(self, txn: Txn, start: int, end: int) -> None:
+        """Zeroes the dropped rows of the last chunk. A full one stays as it is, as readers point to it."""
+        first = end - end % self.chunk_rows
+        if first < start and (rows := self.read(txn, first, end).copy())[: start - first].any():
+            rows[: start - first] = 0
+            self.append(txn, first, rows)
+
     def _rows(self, data: bytes) -> UInt8s:
         return np.frombuffer(data, np.uint8).reshape(-1, self.row_bytes)
 

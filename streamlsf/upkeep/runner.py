@@ -8,7 +8,7 @@ import time
 from streamlsf.errors import ClosedError
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
-from streamlsf.upkeep import schedule
+from streamlsf.upkeep import schedule, vacuum
 from streamlsf.write.commits import Handle
 from streamlsf.write.pacing import Pace
 
@@ -51,7 +51,7 @@ class Upkeep:
         while schedule.next_step(self._environment, state, thorough=thorough):
             state = self._step(Pace(threads=self._handle.threads), thorough=thorough)
             thorough = thorough and (state.changes == first.changes or schedule.lags_behind(state, first))
-        self._handle.commit(lambda txn, state: None)  # makes the steps durable
+        self._handle.commit(vacuum.erase_leftovers)  # which also makes the steps durable
         self.error = None
 
     def _step(self, pace: Pace, *, thorough: bool) -> State:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from streamlsf.storage import items
+from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State, VacuumProgress
 from streamlsf.write import indexing
@@ -26,6 +27,10 @@ def has_pending(state: State) -> bool:
 
 def _removable(state: State) -> int:
     return state.serving.deletes_merged - state.deleted_start
+
+
+def erase_leftovers(txn: Txn, state: State) -> None:
+    Buckets(state.serving, state.dim).erase_merged(txn, state.serving)
 
 
 def step(txn: Txn, state: State, pace: Pace) -> None:

@@ -9,7 +9,6 @@ import pytest
 
 import streamlsf
 from streamlsf.admin import maintenance
-from streamlsf.storage.lmdb import copying
 from streamlsf.upkeep import runner
 from tools.stress.children import FORK, PATIENCE, Child, in_child
 from tools.stress.workload import CHECKPOINT, Workload, shrink_policies
@@ -17,15 +16,7 @@ from tools.stress.workload import CHECKPOINT, Workload, shrink_policies
 WORKLOAD = Workload()
 
 
-@pytest.fixture(params=["as installed", "unpatched"])
-def any_build(request, monkeypatch):
-    """tools.stress.builds runs these tests on a build that really lacks py-lmdb's patches."""
-    if request.param == "unpatched":
-        monkeypatch.setattr(copying, "_IS_PATCHED", False)
-        monkeypatch.setattr(copying, "_COMMIT_BYTES", 2**16)
-
-
-def test_backups_beside_a_live_writer_are_whole_and_current(tmp_path, path, any_build):
+def test_backups_beside_a_live_writer_are_whole_and_current(tmp_path, path):
     done = FORK.RawValue("b")
 
     def write():
@@ -84,7 +75,7 @@ def test_a_backup_overwrites_nothing(tmp_path, path):
     assert (tmp_path / "file").read_text() == "kept"
 
 
-def test_compact_gives_space_back_and_keeps_the_files_mode(path, any_build):
+def test_compact_gives_space_back_and_keeps_the_files_mode(path):
     vectors = np.random.default_rng(0).standard_normal((3000, 64))
     with streamlsf.open(path, 64) as index:
         index.insert(range(3000), vectors)

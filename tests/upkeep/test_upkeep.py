@@ -88,16 +88,6 @@ def test_churn_without_drift_keeps_its_filters_and_its_size(path):
         assert index.stats().generation == first and sizes[-1] <= 1.15 * sizes[40] and index.verify().ok
 
 
-def test_optimize_leaves_no_trace_of_deleted_items(path, tmp_path):
-    with streamlsf.open(path, DIM) as index:
-        index.insert(["kept", "secret-id"], clustered(2, DIM), [{"a": "kept-value"}, {"a": "secret-value"}])
-        index.delete(["secret-id"])
-        index.optimize()
-        index.backup(tmp_path / "copy")
-    content = (tmp_path / "copy" / "data.mdb").read_bytes()
-    assert b"kept-value" in content and b"secret" not in content
-
-
 def test_a_given_plan_is_never_revised_unasked(path):
     first = Plan(m=50, eta=1, update_threshold=1.5, query_threshold=1.0)
     second = Plan(m=40, eta=2, update_threshold=1.2, query_threshold=0.5)

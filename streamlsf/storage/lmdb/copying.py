@@ -11,15 +11,16 @@ from pathlib import Path
 import lmdb
 
 from streamlsf.storage.index_folder import DATA_FILE, UNFINISHED, replacing
-from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.lmdb.values import Txn, walk
 
-# Only with py-lmdb's own patches can LMDB copy a given transaction. Distributions build it without them.
-_IS_PATCHED = bool(lmdb.version(subpatch=True)[-1])
 _COMMIT_BYTES = 2**24  # LMDB keeps what a transaction writes in memory
 
 
-def copy_compactly(environment: lmdb.Environment, txn: Txn, folder: Path) -> None:
-    """A file that the copy replaces hands down its owner and mode."""
+def copy_compactly(txn: Txn, folder: Path) -> None:
+    """A file that the copy replaces hands down its owner and mode.
+
+    LMDB's own copy would keep the tree's inner pages, in which the keys of deleted ids go on as separators.
+    """
     path = folder / DATA_FILE
     with replacing(path) as descriptor:
         with suppress(FileNotFoundError):
@@ -27,15 +28,12 @@ def copy_compactly(environment: lmdb.Environment, txn: Txn, folder: Path) -> Non
             with suppress(PermissionError):
                 os.fchown(descriptor, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
             os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
-        if _IS_PATCHED:
-            environment.copyfd(descriptor, compact=True, txn=txn)
-        else:
-            _copy_values(txn, folder / (DATA_FILE + UNFINISHED))
+        _copy_values(txn, folder / (DATA_FILE + UNFINISHED))
 
 
 def _copy_values(txn: Txn, path: Path) -> None:
     """Nobody else knows the file yet, and the caller syncs it."""
-    counts, items = txn.stat(), txn.cursor().iternext()
+    counts, items = txn.stat(), walk(txn, b"")
     size = counts["psize"] * (counts["branch_pages"] + counts["leaf_pages"] + counts["overflow_pages"])
     options = {"subdir": False, "lock": False, "sync": False, "lib_version": 0}
     with lmdb.open(os.fsencode(path), map_size=_COMMIT_BYTES, **options) as copy:  # type: ignore[arg-type]
@@ -49,9 +47,9 @@ def _copy_values(txn: Txn, path: Path) -> None:
                     copy.set_mapsize(copy.info()["map_size"] + max(size, _COMMIT_BYTES))
 
 
-def _one_commit_of(items: Iterator[tuple[memoryview, memoryview]]) -> Iterator[tuple[memoryview, memoryview]]:
+def _one_commit_of(items: Iterator[tuple[bytes, memoryview]]) -> Iterator[tuple[bytes, memoryview]]:
     room = _COMMIT_BYTES
     for key, value in items:
         yield key, value
-        if (room := room - len(value) - 512) < 0:  # with what Python needs for the two views
+        if (room := room - len(value) - 512) < 0:  # with what Python needs for the pair
             return

@@ -292,7 +292,7 @@ class Environment(MappedFile):
         data_file.check_pages(self.path)
 
     def copy_data(self, txn: Txn, target: Path) -> None:
-        copying.copy_compactly(self._opened(), txn, target)
+        copying.copy_compactly(txn, target)
 
     def pause(self, held: list[threading.RLock]) -> None:
         """Before a fork: waits until no other thread is inside LMDB, and keeps it so."""
