@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ProcessPoolExecutor, wait
 from functools import cache
@@ -17,12 +18,16 @@ T = TypeVar("T")
 
 
 class Worker:
-    """One new process, with extra environment variables. It runs module-level functions."""
+    """One new process, with extra environment variables. It runs module-level functions.
 
-    def __init__(self, **environment: str) -> None:
+    It imports streamlsf from the folder `package`, if that is given.
+    """
+
+    def __init__(self, package: Path | None = None, **environment: str) -> None:
         # A forked child would inherit its parent's maps, memory and choice of kernel.
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        with mock.patch.dict(os.environ, environment):
+        path = [os.fspath(package), *sys.path] if package else sys.path
+        with mock.patch.dict(os.environ, environment), mock.patch.object(sys, "path", path):
             self.pid = self.call(os.getpid)
 
     def __enter__(self) -> Worker:

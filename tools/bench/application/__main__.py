@@ -7,19 +7,13 @@ a process of its own, at the quickest of its settings that reaches a recall of 0
 from __future__ import annotations
 
 import argparse
-import itertools
-import os
-import shutil
-from contextlib import ExitStack, closing
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from tools import common
-from tools.bench import cache, command, ours, processes
-from tools.bench.application import loading
-from tools.bench.application.contender import Contender
+from tools.bench import command, ours, processes
+from tools.bench.application import comparison, loading
 from tools.bench.application.stores import STORES
-from tools.bench.application.timing import OURS, K, Timing, open_store, time_condition, warm_up
+from tools.bench.application.timing import OURS, K, open_store, time_condition
 from tools.bench.application.workload import Workload, questions
 from tools.bench.curves import TARGET
 
@@ -29,7 +23,7 @@ _MANY_ROWS = 500_000
 
 class Run(NamedTuple):
     rows: int
-    timings: dict[str, dict[str, Timing]]  # by condition and store
+    timings: comparison.Timings
     loads: dict[str, dict[str, Any]]
     bare_seconds: float
     reader_memory: int
@@ -39,50 +33,22 @@ def measure(workload: Workload, options: argparse.Namespace) -> Run:
     stores = options.stores or [
         key for key in STORES if workload.rows < _MANY_ROWS or key not in _TOO_SLOW_FOR_ALL
     ]
-    loads = {
-        key: loading.load(options.cache, workload, key, options.rebuild and key == OURS) for key in stores
-    }
+    timings = comparison.time_conditions(workload, stores, options.queries, options.cache, options.rebuild)
+    loads = {key: loading.load(options.cache, workload, key) for key in stores}
     bare_seconds = loading.load_bare(options.cache, workload, options.rebuild)
     asked = questions(workload, 3 * options.queries, K)
-    spare_rows = [workload.spare_row(number) for number in range(len(asked) * options.queries)]
-    with ExitStack() as stack:
-        scratch, workers = stack.enter_context(cache.scratch(options.cache)), {}
-        for key in stores:
-            folder = shutil.copytree(loading.folder_of(options.cache, workload, key), scratch / key)
-            workers[key] = stack.enter_context(closing(Contender(key, folder, workload.data.dim)))
-        os.sync()
-        for worker, cases in itertools.product(workers.values(), asked.values()):
-            worker.call(warm_up, cases)
-        timings: dict[str, dict[str, Timing]] = {name: {} for name in asked}
-        for with_writes in (False, True):
-            for number, (name, cases) in enumerate(asked.items()):
-                command.progress(f"{workload.rows:,} rows: {name}{', after writes' * with_writes}")
-                writes = spare_rows[number :: len(asked)] if with_writes else []
-                for key, worker in workers.items():
-                    timings[name][key] = worker.call(time_condition, cases, writes, timings[name].get(key))
-        with processes.Worker() as reader:
-            reader.call(open_store, OURS, scratch / OURS, workload.data.dim)
-            memory = max(reader.watch(time_condition, cases, [], None)[1] for cases in asked.values())
+    with processes.Worker() as reader:
+        reader.call(open_store, OURS, loading.folder_of(options.cache, workload, OURS), workload.data.dim)
+        memory = max(reader.watch(time_condition, cases, [], None)[1] for cases in asked.values())
     return Run(workload.rows, timings, loads, bare_seconds, memory)
-
-
-def _cell(timing: Timing) -> str:
-    short = f" (recall {timing.recall:.2f})" * (timing.recall < TARGET)
-    return f"{timing.quiet * 1e3:,.2f} / {timing.after_write * 1e3:,.2f}{short}"
 
 
 def print_run(run: Run) -> None:
     print(f"{run.rows:,} rows. Median ms: quiet / after a one-row write.\n")
-    titles = [
-        f"{STORES[key].name} {version(STORES[key].package) * (key != OURS)}".strip() for key in run.loads
-    ]
-    rows = [
-        [name, *map(_cell, each.values()), f"{each[OURS].recall:.3f}"] for name, each in run.timings.items()
-    ]
-    loads = run.loads.values()
+    rows, loads = comparison.rows_of(run.timings), run.loads.values()
     rows.append(["ingest, rows/s", *(f"{run.rows / each['seconds']:,.0f}" for each in loads), ""])
     rows.append(["on disk, MB", *(f"{each['size'] / 1e6:,.0f}" for each in loads), ""])
-    print(common.table(["condition", *titles, "our recall"], rows))
+    print(common.table(["condition", *comparison.titles(run.timings)], rows))
 
 
 def verdicts(run: Run, smaller: Run | None) -> list[list[str]]:
@@ -93,9 +59,8 @@ def verdicts(run: Run, smaller: Run | None) -> list[list[str]]:
         seconds = {name: getattr(timing, mode) for name, timing in own.items()}
         label = mode.replace("_", " a ")
         if len(run.loads) > 1:
-            leads = {name: _best_peer(run.timings[name], mode) / seconds[name] for name in seconds}
-            worst = min(leads, key=leads.__getitem__)
-            rows.append([f"{label}, lead over the best peer: {worst}", *command.at_least(leads[worst], 2)])
+            worst, lead = comparison.least_lead(run.timings, mode)
+            rows.append([f"{label}, lead over the best peer: {worst}", *command.at_least(lead, 2)])
         worst = max(seconds, key=seconds.__getitem__)
         rows.append(
             [f"{label}, against no condition: {worst}", *command.at_most(seconds[worst] / seconds["none"], 5)]
@@ -114,11 +79,6 @@ def verdicts(run: Run, smaller: Run | None) -> list[list[str]]:
         ["a reader's own memory", *command.at_most(run.reader_memory / 1e6, 100, " MB", 0)],
     ]
     return [[f"{run.rows:,} rows, {row[0]}", *row[1:]] for row in rows]
-
-
-def _best_peer(timings: dict[str, Timing], mode: str) -> float:
-    peers = [timing for key, timing in timings.items() if key != OURS]
-    return min(getattr(timing, mode) for timing in [each for each in peers if each.recall >= TARGET] or peers)
 
 
 def main() -> None:

@@ -7,12 +7,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 import streamlsf
-from tools.bench.application.workload import Batch, Where
+from tools.bench.application.workload import FIELDS, Batch, Fields, Where
+
+T = TypeVar("T")
 
 _SQL_OPERATORS = {"$eq": "=", "$ne": "!=", "$gte": ">=", "$lt": "<"}
 _LIST_FIELD = "tags"
@@ -20,14 +22,19 @@ _WIDENING_EF = (32, 64, 128, 256, 512, 1024)
 
 
 class Store(ABC):
-    """Opens the store in `folder`, or creates it if the folder is empty."""
+    """Opens the store in `folder`, or creates it for rows with these fields if the folder is empty."""
 
     name: str
     package: str
     efforts: tuple[float, ...]  # settings of a search, from the quickest on
+    shared_by_processes = False  # whether one can read while another writes
 
-    def __init__(self, folder: Path, dim: int) -> None:
+    def __init__(self, folder: Path, dim: int, fields: Fields = FIELDS) -> None:
         self.folder, self.dim, self.is_new = folder, dim, not any(folder.iterdir())
+        self.fields, self.returned = fields, ["text"] if "text" in fields else []
+
+    def _present(self, by_field: dict[str, T]) -> dict[str, T]:
+        return {field: value for field, value in by_field.items() if field in self.fields}
 
     @abstractmethod
     def write(self, batch: Batch) -> None: ...
@@ -37,7 +44,7 @@ class Store(ABC):
 
     @abstractmethod
     def search(self, query: np.ndarray, k: int, where: Where | None, effort: Any) -> list[tuple[str, str]]:
-        """The id and the text of each hit."""
+        """The id of each hit, and its text if the rows have one."""
 
     def close(self) -> None:  # noqa: B027
         """Lets go of the folder."""
@@ -69,16 +76,18 @@ def as_sql(where: Where | None, list_contains: str) -> str | None:
 
 class Streamlsf(Store):
     name = package = "streamlsf"
-    efforts = (0.95, 0.97, 0.99)
+    efforts, shared_by_processes = (0.95, 0.97, 0.99), True
 
-    def __init__(self, folder: Path, dim: int) -> None:
-        super().__init__(folder, dim)
-        self.index = streamlsf.open(folder, dim, threads=1)
+    def __init__(self, folder: Path, dim: int, fields: Fields = FIELDS, **options: Any) -> None:
+        super().__init__(folder, dim, fields)
+        self.index = streamlsf.open(folder, dim, **{"threads": 1} | options)
 
     def write(self, batch: Batch) -> None:
         self.index.upsert(*batch)
 
     def search(self, query: np.ndarray, k: int, where: Where | None, effort: Any) -> list[tuple[str, str]]:
+        if not self.returned:
+            return [(id, "") for id in self.index.search(query, k, where=where, recall=effort).ids]
         hits = self.index.search(query, k, where=where, recall=effort, metadata=True)
         return [(id, fields["text"]) for id, fields in zip(hits.ids, hits.metadata, strict=True)]
 
@@ -89,10 +98,10 @@ class Streamlsf(Store):
 class QdrantEdge(Store):
     name, package, efforts = "Qdrant Edge", "qdrant-edge-py", _WIDENING_EF
 
-    def __init__(self, folder: Path, dim: int) -> None:
+    def __init__(self, folder: Path, dim: int, fields: Fields = FIELDS) -> None:
         import qdrant_edge as edge
 
-        super().__init__(folder, dim)
+        super().__init__(folder, dim, fields)
         self.edge = edge
         if not self.is_new:
             self.shard = edge.EdgeShard.load(str(folder))
@@ -103,8 +112,8 @@ class QdrantEdge(Store):
         )
         config = edge.EdgeConfig(vectors=vectors, hnsw_config=graph, max_search_threads=1)
         self.shard, kinds = edge.EdgeShard.create(str(folder), config), edge.PayloadSchemaType
-        fields = dict.fromkeys(("tenant", "lang", "tags"), kinds.Keyword)
-        for field, kind in (fields | {"ts": kinds.Integer, "price": kinds.Float}).items():
+        keywords = dict.fromkeys(("tenant", "lang", "tags"), kinds.Keyword)
+        for field, kind in self._present(keywords | {"ts": kinds.Integer, "price": kinds.Float}).items():
             self.shard.update(edge.UpdateOperation.create_field_index(field, kind))
 
     def write(self, batch: Batch) -> None:
@@ -122,9 +131,11 @@ class QdrantEdge(Store):
             k,
             filter=where and self._filter(where),
             params=edge.SearchParams(hnsw_ef=effort),
-            with_payload=["text"],
+            with_payload=self.returned or False,
         )
-        return [(str(point.id), point.payload["text"]) for point in self.shard.search(request)]
+        return [
+            (str(point.id), (point.payload or {}).get("text", "")) for point in self.shard.search(request)
+        ]
 
     def _filter(self, where: Where) -> Any:
         edge = self.edge
@@ -156,8 +167,8 @@ class Zvec(Store):
     name = package = "zvec"
     efforts = _WIDENING_EF
 
-    def __init__(self, folder: Path, dim: int) -> None:
-        super().__init__(folder, dim)
+    def __init__(self, folder: Path, dim: int, fields: Fields = FIELDS) -> None:
+        super().__init__(folder, dim, fields)
         zvec, path = _zvec(), str(folder / "collection")
         if not self.is_new:
             self.collection = zvec.open(path)
@@ -165,16 +176,16 @@ class Zvec(Store):
         kinds = zvec.DataType
         indexed = {"tenant": kinds.STRING, "lang": kinds.STRING, "tags": kinds.ARRAY_STRING}
         ordered = {"ts": kinds.INT64, "price": kinds.DOUBLE}
-        fields = [
+        columns = [
             zvec.FieldSchema(
                 name, kind, index_param=zvec.InvertIndexParam(enable_range_optimization=name in ordered)
             )
-            for name, kind in (indexed | ordered).items()
+            for name, kind in self._present(indexed | ordered).items()
         ]
         graph = zvec.HnswIndexParam(metric_type=zvec.MetricType.IP, m=16, ef_construction=100)
         schema = zvec.CollectionSchema(
             "items",
-            fields=[*fields, zvec.FieldSchema("text", kinds.STRING)],
+            fields=columns + [zvec.FieldSchema(name, kinds.STRING) for name in self.returned],
             vectors=zvec.VectorSchema("vector", kinds.VECTOR_FP32, dim, graph),
         )
         self.collection = zvec.create_and_open(path, schema)
@@ -192,8 +203,8 @@ class Zvec(Store):
     def search(self, query: np.ndarray, k: int, where: Where | None, effort: Any) -> list[tuple[str, str]]:
         request = _zvec().Query("vector", vector=query, param=_zvec().HnswQueryParam(ef=effort))
         condition = as_sql(where, "{field} CONTAIN_ANY ({value})")
-        found = self.collection.query(request, topk=k, filter=condition, output_fields=["text"])
-        return [(document.id, document.fields["text"]) for document in found]
+        found = self.collection.query(request, topk=k, filter=condition, output_fields=self.returned)
+        return [(document.id, document.fields.get("text", "")) for document in found]
 
     def close(self) -> None:
         del self.collection
@@ -201,12 +212,13 @@ class Zvec(Store):
 
 class LanceDB(Store):
     name, package, efforts = "LanceDB", "lancedb", (10, 20, 40, 80, 160, 320, 640)
+    shared_by_processes = True
 
-    def __init__(self, folder: Path, dim: int) -> None:
+    def __init__(self, folder: Path, dim: int, fields: Fields = FIELDS, **options: Any) -> None:
         import lancedb
 
-        super().__init__(folder, dim)
-        self.database = lancedb.connect(folder)
+        super().__init__(folder, dim, fields)
+        self.database = lancedb.connect(folder, **options)
         self.table = None if self.is_new else self.database.open_table("items")
 
     def write(self, batch: Batch) -> None:
@@ -227,15 +239,17 @@ class LanceDB(Store):
         partitions = int(len(self.table) ** 0.5)
         self.table.create_index("vector", config=index.IvfSq("l2", num_partitions=partitions))
         kinds = {"tenant": index.Bitmap, "lang": index.Bitmap, "tags": index.LabelList}
-        for field, kind in (kinds | {"ts": index.BTree, "price": index.BTree}).items():
+        for field, kind in self._present(kinds | {"ts": index.BTree, "price": index.BTree}).items():
             self.table.create_index(field, config=kind())
 
     def search(self, query: np.ndarray, k: int, where: Where | None, effort: Any) -> list[tuple[str, str]]:
-        request = self.table.search(query, vector_column_name="vector").select(["id", "text", "_distance"])
+        request = self.table.search(query, vector_column_name="vector")
+        request = request.select(["id", *self.returned, "_distance"])
         if where:
             request = request.where(as_sql(where, "array_has_any({field}, [{value}])"), prefilter=True)
         found = request.limit(k).nprobes(effort).to_arrow()
-        return list(zip(found["id"].to_pylist(), found["text"].to_pylist(), strict=True))
+        texts = found["text"].to_pylist() if self.returned else [""] * len(found)
+        return list(zip(found["id"].to_pylist(), texts, strict=True))
 
 
 class Chroma(Store):

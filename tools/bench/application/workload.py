@@ -11,7 +11,9 @@ import numpy as np
 from tools import common
 
 Where = dict[str, Any]
+Fields = tuple[str, ...]
 
+FIELDS = ("tenant", "ts", "lang", "tags", "price", "text")
 TEXT_BYTES = 400
 _TENANTS, _TAGS, _TAGS_PER_ROW = 2_000, 200, 3
 _LANGUAGES, _LANGUAGE_SHARES = ("en", "de", "fr"), (0.7, 0.2, 0.1)

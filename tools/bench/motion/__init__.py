@@ -1,0 +1,1 @@
+"""The benchmark of an index that is being written to."""
