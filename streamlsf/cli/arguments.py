@@ -147,6 +147,11 @@ def add_file_options(parser: Parser, *, queries: bool) -> None:
         "such as data.0.embedding; "
         "for one column per dimension, FIRST:LAST, A,B,C or a pattern such as 'emb_*'",
     )
+    add(
+        "--rows",
+        metavar="PATH",
+        help="where the rows lie in a JSON document, such as result.points; . is the document itself",
+    )
     ids = group.add_mutually_exclusive_group()
     ids.add_argument(
         "--id-column", metavar="C", help="the column of the ids, by name, position or dotted path"
@@ -181,7 +186,7 @@ def add_file_options(parser: Parser, *, queries: bool) -> None:
             default=[],
             dest="text_columns",
             metavar="C",
-            help="keep this CSV column as text, even if it looks like numbers; may be repeated",
+            help="keep this column as text, even if it holds numbers in CSV, or times; may be repeated",
         )
         add("--keep-case", action="store_true", help="do not lower-case CSV headers for metadata keys")
 

@@ -16,6 +16,8 @@ from streamlsf.cli.formats.batch import STDIN, Batch, Source
 
 # The checkpoint that holds the id for the next row that has none.
 NEXT_NUMBER = "streamlsf.ingest.next-number"
+# Goes up with each release that reads some file differently, so that no file is stored half each way.
+READER_VERSION = 1
 
 
 def checkpoint_name(source: Source, name: str | None) -> str | None:
@@ -33,7 +35,8 @@ def signature(source: Source, labels: str | None = None) -> str | None:
     options = source.options
     # Left out while unused, so that the bookmarks of release 0.1.0 still hold.
     added = (options.number_columns or None, options.escapes, labels and _stamp(os.stat(labels)))
-    return ascii((*_stamp(status), options, *(added if added != (None, None, None) else ())))
+    rows = () if options.rows is None else (options.rows,)
+    return ascii((*_stamp(status), options, *(added if added != (None, None, None) else ()), *rows))
 
 
 def _stamp(status: os.stat_result) -> tuple[int, ...]:
@@ -43,6 +46,7 @@ def _stamp(status: os.stat_result) -> tuple[int, ...]:
 @dataclass(frozen=True, kw_only=True)
 class Bookmark:
     signature: str | None = None
+    reader_version: int = READER_VERSION
     end: int = 0  # where the reader goes on, as long as the signature holds
     rows: int = 0  # good and bad
     stored: int = 0
@@ -54,7 +58,7 @@ class Bookmark:
 
     @classmethod
     def load(cls, value: Any) -> Bookmark:
-        return cls() if value is None else cls(**value)
+        return cls() if value is None else cls(**{"reader_version": 0} | value)
 
     def dump(self) -> dict[str, Any]:
         return asdict(self)

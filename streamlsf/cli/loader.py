@@ -10,7 +10,7 @@ import numpy as np
 
 import streamlsf
 from streamlsf.cli.arguments import Call, file_options
-from streamlsf.cli.bookmark import NEXT_NUMBER, Bookmark, checkpoint_name, signature
+from streamlsf.cli.bookmark import NEXT_NUMBER, READER_VERSION, Bookmark, checkpoint_name, signature
 from streamlsf.cli.console import Progress, counted
 from streamlsf.cli.formats.batch import Batch, FormatError, Source
 from streamlsf.cli.formats.directories import DataFile
@@ -99,7 +99,7 @@ class Loader:
                 but = f", but for {counted(skipped, 'bad row')}" if skipped else ""
                 source.note(f"already ingested{but}; --restart reads it again")
                 return
-            self._bookmark = replace(self._bookmark, signature=self._signature)
+            self._bookmark = replace(self._bookmark, signature=self._signature, reader_version=READER_VERSION)
             for batch in batches:
                 self._load(batch)
                 self._progress.advance(len(batch), batch.fraction)
@@ -129,8 +129,9 @@ class Loader:
         if self._signature is not None and bookmark.signature == self._signature:
             if bookmark.finished:
                 return None
-            source.note(f"resuming after {counted(bookmark.rows, 'row')}")
-            return read_from(bookmark.end)
+            if bookmark.reader_version == READER_VERSION:
+                source.note(f"resuming after {counted(bookmark.rows, 'row')}")
+                return read_from(bookmark.end)
         source.note(
             f"may have changed; comparing it with the {counted(bookmark.rows, 'row')} ingested before"
         )
@@ -139,8 +140,11 @@ class Loader:
             return rest
         if not self._call.as_new or self._signature is None:
             other_way = "another --name" if self._signature is None else "--as-new"
+            release = (
+                "" if bookmark.reader_version == READER_VERSION else ", or this release reads it differently"
+            )
             raise source.error(
-                "it has changed since it was ingested, or is now read with other options; "
+                f"it has changed since it was ingested, or is now read with other options{release}; "
                 f"pass --restart to read it again over its earlier rows, or {other_way} to add it beside them"
             )
         self._bookmark = Bookmark()

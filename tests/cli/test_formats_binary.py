@@ -3,10 +3,12 @@
 import datetime
 import decimal
 import gzip
+import json
 import pickle
 import struct
 import sys
 import tracemalloc
+import uuid
 from pathlib import Path
 
 import h5py
@@ -238,7 +240,7 @@ def test_arrays_beside_the_vectors_in_an_npz_are_ids_and_metadata(tmp_path):
     days = np.array(["2024-01-02", "NaT"], "datetime64[ns]")
     np.savez(tmp_path / "a.npz", embeddings=MATRIX[:2], ids=["007", "é"], day=days, dim=6)
     (batch,) = batches(tmp_path / "a.npz")
-    assert (batch.ids, batch.metadata) == (["007", "é"], [{"day": "2024-01-02T00:00:00"}, None])
+    assert (batch.ids, batch.metadata) == (["007", "é"], [{"day": datetime.datetime(2024, 1, 2)}, None])
 
 
 def test_dotted_paths_reach_into_parquet_structs(tmp_path):
@@ -289,8 +291,9 @@ def test_parquet_columns_become_plain_metadata(tmp_path):
     pq.write_table(pa.table(table), tmp_path / "a.parquet")
     (batch,) = batches(tmp_path / "a.parquet")
     assert repr(batch.ids) == "[7, 8]"
-    first = {"when": "2024-01-02T03:04:00", "price": 1.5, "lang": "en", "raw": b"\xff", "counts": [1, 2]}
-    assert batch.metadata == [first | {"map": {"k": 1}, "day": "2024-01-02"}, {"lang": "de", "counts": []}]
+    times = {"when": datetime.datetime(2024, 1, 2, 3, 4), "day": datetime.date(2024, 1, 2)}
+    first = {"price": 1.5, "lang": "en", "raw": b"\xff", "counts": [1, 2]}
+    assert batch.metadata == [first | times | {"map": {"k": 1}}, {"lang": "de", "counts": []}]
 
 
 def test_bad_parquet_rows_do_not_shift_the_others(tmp_path):
@@ -323,4 +326,95 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, extra):
     WRITERS[name](tmp_path / name, MATRIX)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(Error, match=rf"streamlsf\[{extra}\]"):
+        batches(tmp_path / name)
+
+
+@pytest.mark.parametrize("index", [["x", "y"], [5, 9], [("x", 1), ("x", 2)]])
+def test_a_pandas_index_is_no_metadata(tmp_path, index):
+    frame = pd.DataFrame({"id": ["a", "b"], "vector": list(MATRIX[:2])}, index=pd.Index(index))
+    frame.to_parquet(tmp_path / "a.parquet")
+    (batch,) = batches(tmp_path / "a.parquet")
+    assert (batch.ids, batch.metadata) == (["a", "b"], None)
+
+
+def test_a_level_of_a_pandas_index_that_repeats_is_not_the_id(tmp_path):
+    frame = pd.DataFrame({"vector": list(MATRIX[:2])}, index=pd.Index([("x", "a"), ("x", "b")]))
+    frame.to_parquet(tmp_path / "a.parquet")
+    with pytest.raises(FormatError, match=r"several levels.* --id-column"):
+        batches(tmp_path / "a.parquet")
+    assert column(tmp_path / "a.parquet", "ids", id_column="__index_level_1__") == ["a", "b"]
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.string_view()])
+@pytest.mark.parametrize("start", [0, 4])
+def test_an_arrow_stream_may_change_its_dictionaries(tmp_path, kind, start):
+    """Together they have more words than their indices can count, and each has a null."""
+
+    def part(n):
+        words = pa.array([None, *(f"{n}-{word}" for word in range(100))], kind)
+        tags = pa.DictionaryArray.from_arrays(pa.array([1, 0, 100], pa.int8()), words)
+        inner = pa.StructArray.from_arrays([tags], ["tag"])
+        return pa.record_batch({"vector": [[1.0, n]] * 3, "tag": tags, "inner": inner})
+
+    with pa.ipc.new_stream(tmp_path / "a.arrows", part(0).schema) as writer:
+        for n in range(4):
+            writer.write_batch(part(n))
+    tags = [tag for n in range(4) for tag in (f"{n}-0", None, f"{n}-99")]
+    expected = [({"tag": tag} if tag else {}) | {"inner": {"tag": tag}} for tag in tags]
+    assert column(tmp_path / "a.arrows", "metadata", start=start) == expected[start:]
+    assert [v[1] for v in column(tmp_path / "a.arrows", "vectors")] == [n // 3 for n in range(12)]
+
+
+def test_uuids_are_text(tmp_path):
+    key = uuid.UUID(int=2**127 + 5)
+    field = pa.field("id", pa.binary(16), metadata={"ARROW:extension:name": "arrow.uuid"})
+    schema = pa.schema([field, ("vector", pa.list_(pa.float32()))])
+    with pa.ipc.new_file(tmp_path / "a.arrow", schema) as writer:
+        writer.write_table(pa.table([[key.bytes], [[1, 2]]], schema=schema))
+    assert column(tmp_path / "a.arrow", "ids") == [str(key)]
+
+
+def test_half_floats_in_uneven_lists_spoil_only_the_odd_row(tmp_path):
+    vectors = pa.ListArray.from_arrays([0, 2, 4, 5], np.array([0.5, 1, 2, 3, 4], np.float16))
+    pq.write_table(pa.table({"vector": vectors}), tmp_path / "a.parquet")
+    assert np.array_equal(column(tmp_path / "a.parquet", "vectors"), [[0.5, 1], [2, 3]])
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "parquet"}, {"format": "csv"}])
+@pytest.mark.parametrize("name", [*WRITERS, "a.csv", "a.jsonl.gz", "a.ivecs"])
+def test_a_git_lfs_pointer_is_named_under_any_suffix(tmp_path, name, options):
+    (tmp_path / name).write_text(
+        f"version https://git-lfs.github.com/spec/v1\noid sha256:{'a' * 64}\nsize 9\n"
+    )
+    with pytest.raises(FormatError, match="Git LFS pointer"):
+        batches(tmp_path / name, **options)
+
+
+def tensor_file(dtype):
+    header = json.dumps({"e": {"dtype": dtype, "shape": [2, 2], "data_offsets": [0, 4]}}).encode()
+    return struct.pack("<Q", len(header)) + header + b"8888"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.fvecs", b"\n<!DOCTYPE html>\n<html>", "web page"),
+        ("a.npy", b"/annex/objects/SHA256E-s9--aa.npy\n", "git-annex"),
+        ("a.feather", b"FEA1\0\0\0\0" + bytes(range(64)) + b"FEA1", "Feather V1"),
+        ("no-suffix", b"FEA1\0\0\0\0" + bytes(range(64)) + b"FEA1", "Feather V1"),
+        ("a.safetensors", tensor_file("F8_E4M3"), "'e' is an FP8 tensor"),
+        ("a.safetensors", tensor_file("F8_E5M2"), "'e' is an FP8 tensor"),
+    ],
+)
+def test_what_is_not_read_is_named(tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(FormatError, match=cause):
+        batches(tmp_path / name)
+
+
+@pytest.mark.parametrize("dtype", [ml_dtypes.float8_e4m3fn, ml_dtypes.float8_e5m2, ml_dtypes.bfloat16])
+@pytest.mark.parametrize(("name", "save"), [("a.npy", np.save), ("a.npz", np.savez)])
+def test_narrow_floats_that_numpy_saved_are_named(tmp_path, name, save, dtype):
+    save(tmp_path / name, MATRIX.astype(dtype))
+    with pytest.raises(FormatError, match="FP8"):
         batches(tmp_path / name)

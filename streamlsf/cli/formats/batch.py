@@ -48,6 +48,7 @@ class Options:
     # Bookmarks hold the repr, which must stay as release 0.1.0 wrote it while these are not used.
     number_columns: Sequence[str] = field(default=(), repr=False)
     escapes: bool | None = field(default=None, repr=False)
+    rows: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)

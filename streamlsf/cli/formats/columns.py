@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from streamlsf.cli.formats.batch import BadRowError, Source
-from streamlsf.cli.formats.scalars import is_fractional, to_vector
+from streamlsf.cli.formats.batch import BadRowError, FormatError, Source
+from streamlsf.cli.formats.scalars import is_fractional, sparse_hint, to_vector
 
 ID_NAMES = ("id", "_id", "ids")
 VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "vec", "emb", "values")
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,6})(\]?)")
 _COMPONENT_NAME = re.compile(r"[a-z]?[\W_]?\d|dim|emb|vec|feat")
-_PANDAS_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|__index_level_\d+__")
+_INDEX_LEVEL = re.compile(r"__index_level_\d+__")
+_PANDAS_INDEX = re.compile(rf"unnamed: \d+(\.\d+)?|{_INDEX_LEVEL.pattern}")
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,11 @@ def choose_columns(
     vector = [] if source.labels else _given_vector(source, names)
     if not vector and not source.labels:
         candidates = _candidates(source, names, lists, numbers, sample, nested)
-        vector = _guess_vector(source, names, numbers, candidates)
+        try:
+            vector = _guess_vector(source, names, numbers, candidates)
+        except FormatError as error:
+            firsts = (value for c in range(len(names)) if c not in numbers for value in sample(c)[:1])
+            raise FormatError(f"{error}{sparse_hint(firsts)}") from None
     rest = sorted(set(range(len(names))) - set(vector) - set(nested))
     if source.queries:
         return Columns(None, vector, len(vector) > 1, [])
@@ -103,7 +108,12 @@ def choose_columns(
         raise source.error(f"column {names[id_column]!r} cannot be both the id and part of the vector")
     # An unnamed column of whole numbers is pandas' row counter. One of text is somebody's data.
     counters = [c for c in unnamed if all(isinstance(value, int) for value in sample(c))]
-    return Columns(id_column, vector, len(vector) > 1, [c for c in rest if c not in (id_column, *counters)])
+    levels = [c for c in unnamed if _INDEX_LEVEL.fullmatch(fold(names[c]))]
+    for column in sorted(set(levels) - {id_column, *counters}):
+        if id_column is None or list(sample(column)) != list(sample(id_column)):
+            source.note(f"the index {names[column]!r} is left out; --id-column takes the ids from it")
+    metadata = [c for c in rest if c not in (id_column, *counters, *levels)]
+    return Columns(id_column, vector, len(vector) > 1, metadata)
 
 
 def _matches(names: Sequence[str], wanted: str) -> list[int]:
@@ -249,6 +259,12 @@ def _choose_id(
             return found[0]
     for column in unnamed[:1]:
         values = list(sample(column))
+        has_levels = sum(bool(_INDEX_LEVEL.fullmatch(fold(names[c]))) for c in unnamed) > 1
+        if has_levels and len(set(map(repr, values))) < len(values):
+            raise source.error(
+                "pandas' index has several levels, and the first one repeats; "
+                "name the ids with --id-column, or pass --no-ids"
+            )
         if not all(isinstance(value, int) for value in values):
             return column
         if values != list(range(len(values))):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -70,6 +71,9 @@ def read_npz(source: Source, file: io.BufferedReader) -> Iterator[Batch]:
                 )
             if {"indptr", "format", "shape"} <= stored.keys():
                 raise source.error("it holds a sparse matrix, and the index takes dense vectors")
+            matrices = [array for array in stored.values() if len(array.shape) == 2]
+            if matrices and not source.labels and all(array.dtype.kind == "V" for array in matrices):
+                matrices[0].refuse_narrow_floats()
             yield from read_named_arrays(source, {name: _zipped(array) for name, array in stored.items()})
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise source.error(f"not a readable .npz file ({error})") from error
@@ -91,8 +95,13 @@ def _zipped(array: StoredArray) -> NamedArray:
 def read_safetensors(source: Source) -> Iterator[Batch]:
     safetensors = import_extra("safetensors", "safetensors", f"reading {source.name}")
 
-    def named(tensor: Any) -> NamedArray:
+    def named(name: str, tensor: Any) -> NamedArray:
         def read(rows: slice) -> Any:
+            if narrow := re.match(r"F([468])(_|$)", tensor.get_dtype()):
+                raise source.error(
+                    f"{name!r} is an FP{narrow[1]} tensor ({tensor.get_dtype()}), which is not read; "
+                    "apply its scales, if it has any, and save it as float16 or float32"
+                )
             if tensor.get_dtype() != "BF16":
                 return tensor[rows]
             import_extra("ml_dtypes", "safetensors", "reading bfloat16")  # teaches NumPy the type
@@ -103,6 +112,6 @@ def read_safetensors(source: Source) -> Iterator[Batch]:
     try:
         with safetensors.safe_open(source.path, "np") as file:
             names = file.keys()
-            yield from read_named_arrays(source, {name: named(file.get_slice(name)) for name in names})
+            yield from read_named_arrays(source, {name: named(name, file.get_slice(name)) for name in names})
     except (safetensors.SafetensorError, OSError, TypeError, AttributeError) as error:
         raise source.error(f"not a readable safetensors file ({error})") from error

@@ -9,7 +9,13 @@ from itertools import pairwise
 from streamlsf.cli.formats.batch import FormatError, Source, excerpt
 from streamlsf.cli.formats.columns import VECTOR_NAMES, fold, id_names, numbered_groups
 from streamlsf.cli.formats.records import Record, trimmed
-from streamlsf.cli.formats.scalars import MISSING, is_component, is_fractional, looks_like_vector
+from streamlsf.cli.formats.scalars import (
+    MISSING,
+    is_component,
+    is_fractional,
+    is_joined_numbers,
+    looks_like_vector,
+)
 
 # A vector of more components than this is not in order by chance.
 _ORDERED_BY_CHANCE = 8
@@ -27,6 +33,8 @@ class SampledRow:
         self.lists = {
             c for c, cell in enumerate(self.cells) if c not in self.numbers and looks_like_vector(cell)
         }
+        if not self.lists and len(self.numbers) < 2:
+            self.lists = {c for c, cell in enumerate(self.cells) if is_joined_numbers(cell)}
 
     @property
     def words(self) -> list[str]:
@@ -62,7 +70,7 @@ def find_header(source: Source, rows: list[SampledRow]) -> int | None:
                 candidates += [] if filled and _lacks_its_vector(row, filled[-1]) else [position]
                 continue
             if _counts_up(row):
-                is_data = any(_names_a_column(source, rows[above].cells) for above in candidates)
+                is_data = any(names_a_column(source, rows[above].cells) for above in candidates)
                 if not is_data and _counters_are_names(source, row, below, bool(candidates)):
                     return position
             elif not candidates and len(row.cells) == width and _numbers_are_names(source, row, below):
@@ -77,9 +85,23 @@ def find_header(source: Source, rows: list[SampledRow]) -> int | None:
         return (known or candidates)[-1 if filled else 0]
     # A header that is narrower than its rows must not pass for a title or a bad row.
     for position, row in enumerate(rows[: rows.index(filled[0])] if filled else ()):
-        if len(row.cells) > 1 and _has_known_name(source, row.cells):
+        if len(row.cells) > 1 and (
+            _has_known_name(source, row.cells) or omits_row_names(source, row, filled)
+        ):
             return position
     return 0 if source.options.header else None
+
+
+def omits_row_names(source: Source, header: SampledRow, data: Sequence[SampledRow]) -> bool:
+    """R's `write.table` begins each row with its name, and has no name for that column."""
+    if not data or header.numbers or min(len(row.record.cells) for row in data) != len(header.cells) + 1:
+        return False
+    if header.record.is_quoted and all(row.record.is_quoted for row in data):
+        return True
+    is_vector = header.cells in (["x", "y"], ["x", "y", "z"]) or any(
+        len(group) == len(header.cells) for group in numbered_groups(header.cells)
+    )
+    return is_vector and not any(0 in row.numbers for row in data)
 
 
 def _header_of_labels(source: Source, rows: list[SampledRow]) -> int | None:
@@ -96,13 +118,13 @@ def _lacks_its_vector(row: SampledRow, typical: SampledRow) -> bool:
     return any(cells) and all(cell.lower() in MISSING for cell in cells if cell)
 
 
-def _names_a_column(source: Source, cells: Sequence[str]) -> bool:
+def names_a_column(source: Source, cells: Sequence[str]) -> bool:
     known = {*id_names(source), *VECTOR_NAMES, fold(source.options.vector_column or "id")}
     return any(fold(cell) in known for cell in cells)
 
 
 def _has_known_name(source: Source, cells: Sequence[str]) -> bool:
-    return _names_a_column(source, cells) or bool(numbered_groups(cells))
+    return names_a_column(source, cells) or bool(numbered_groups(cells))
 
 
 def _counts_up(row: SampledRow) -> bool:
@@ -133,7 +155,7 @@ def _numbers_are_names(source: Source, row: SampledRow, below: Sequence[SampledR
     """Columns may be named by wavelengths, years or the numbers of features."""
     values = row.values
     is_whole = all(value.is_integer() for value in values)
-    if _names_a_column(source, row.words) or row.cells[0] == "":
+    if names_a_column(source, row.words) or row.cells[0] == "":
         if source.options.header or (is_whole and _in_order(values)):
             return True
         if row.cells[0] and (is_whole or _in_order(values)):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
 from streamlsf.cli.formats.batch import BadRowError, Batch, FormatError, Row, Source, excerpt, gather_counted
-from streamlsf.cli.formats.json_tables import rows_of
+from streamlsf.cli.formats.columns import listing
+from streamlsf.cli.formats.json_tables import rows_at, rows_of
 from streamlsf.cli.formats.objects import SAMPLE_RECORDS, Fields, as_record
 from streamlsf.cli.formats.text import MAX_LINE_CHARS, Lines
 
@@ -19,6 +20,7 @@ _ARRAY_OF_ROWS = re.compile(r"\[\s*([{\[]|\]\s*$)")
 _INDENTED = re.compile(r"[{\[][ \t]*\n")
 # An error this near the end of what has been read may only mean that a token is incomplete.
 _LONGEST_TOKEN = 64
+_PATHS_KEPT = 20
 
 
 def begins_document(lines: Lines) -> bool:
@@ -51,7 +53,12 @@ def _rows(source: Source, fields: Fields, values: Iterable[Any]) -> Iterator[Row
 def _values(source: Source, scanner: _Scanner) -> Iterator[Any]:
     """The rows of the document, and of any that follow it."""
     while letter := scanner.next_letter():
-        if letter == "[":
+        if (path := source.options.rows) is not None:
+            seen: list[str] = []
+            if not (yield from _values_at(source, scanner, path.strip("."), seen)):
+                found = f"; it has {listing([*map(repr, seen)])}" if seen else ""
+                raise source.error(f"--rows {path!r} matches nothing in the document{found}")
+        elif letter == "[":
             elements = scanner.elements()
             first = list(islice(elements, 1))
             if first and type(first[0]) in (int, float) and not source.labels:
@@ -62,6 +69,31 @@ def _values(source: Source, scanner: _Scanner) -> Iterator[Any]:
             yield from table
         else:
             yield value
+
+
+def _values_at(
+    source: Source, scanner: _Scanner, path: str, seen: list[str], above: str = ""
+) -> Generator[Any, None, bool]:
+    """The rows at a path in the next value, and whether it has that path. `seen` gets the nearest ones."""
+    letter = scanner.next_letter()
+    if not path:
+        yield from scanner.elements() if letter == "[" else rows_at(source, scanner.value())
+        return True
+    if letter not in ("{", "["):
+        scanner.value()
+        return False
+    found = False
+    for step in scanner.steps():
+        # A key may have dots of its own.
+        if not found and f"{path}.".startswith(f"{step}."):
+            seen.clear()
+            found = yield from _values_at(source, scanner, path[len(step) + 1 :], seen, f"{above}{step}.")
+            seen[:] = seen or [above + step]
+        else:
+            scanner.value()
+            if len(seen) < _PATHS_KEPT:
+                seen.append(above + step)
+    return found
 
 
 class _Scanner:
@@ -82,13 +114,27 @@ class _Scanner:
                 return self._text[self._at : self._at + 1]
 
     def elements(self) -> Iterator[Any]:
+        return (self.value() for _ in self.steps())
+
+    def steps(self) -> Iterator[str]:
+        """The keys of an object or the positions in an array. The caller takes the value after each."""
+        closing = "}" if self.next_letter() == "{" else "]"
         self._at += 1
-        while self.next_letter() != "]":
-            yield self.value()
-            if (letter := self.next_letter()) not in (",", "]"):
-                raise self._invalid("Expecting ',' or ']'", self._at)
+        position = 0
+        while self.next_letter() != closing:
+            yield self._key() if closing == "}" else str(position)
+            if (letter := self.next_letter()) not in (",", closing):
+                raise self._invalid(f"Expecting ',' or '{closing}'", self._at)
             self._at += letter == ","
+            position += 1
         self._at += 1
+
+    def _key(self) -> str:
+        if not isinstance(key := self.value(), str) or self.next_letter() != ":":
+            raise self._invalid("Expecting a key in double quotes, and ':'", self._at)
+        self._at += 1
+        self.next_letter()
+        return key
 
     def value(self) -> Any:
         while True:
@@ -110,7 +156,8 @@ class _Scanner:
         pending = len(self._text) - self._at
         if pending > MAX_LINE_CHARS:
             raise self._lines.source.error(
-                f"one value is longer than {MAX_LINE_CHARS:,} characters; save the rows as a JSON array"
+                f"one value is longer than {MAX_LINE_CHARS:,} characters; "
+                "name the array of rows in it with --rows, or save the rows as a JSON array"
             )
         more, size = [], 0
         while size <= pending and (chunk := next(self._chunks, None)) is not None:

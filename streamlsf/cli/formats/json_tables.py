@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from streamlsf.cli.formats.batch import Source
+from streamlsf.cli.formats.batch import Source, excerpt
 from streamlsf.cli.formats.columns import ID_NAMES, VECTOR_NAMES, fold, listing
-from streamlsf.cli.formats.nested import dotted, leaves
+from streamlsf.cli.formats.nested import MAX_DEPTH, Steps, dotted, leaves
 from streamlsf.cli.formats.scalars import is_integer, is_vector
 
 _INDEX = "__index_level_0__"  # what pandas calls an unnamed index
@@ -27,6 +28,77 @@ def is_pandas_split(document: dict[str, Any]) -> bool:
 
 def rows_of(source: Source, document: dict[str, Any]) -> Iterator[Any] | None:
     """None if the object is one row itself."""
+    if (rows := _own_rows(source, document)) is not None or source.labels or _is_one_row(source, document):
+        return rows
+    tables = [(path, table) for path, table in _tables_in(document) if path]
+    if len(tables) != 1:
+        return None
+    ((path, table),) = tables
+    # One row may keep its vector in a list of one. And a vector beside the table may be the row's own.
+    is_sure = isinstance(table, list) and isinstance(table[0], dict) and (len(table) > 1 or _has_id(table[0]))
+    is_sure = is_sure or (isinstance(table, dict) and _has_id(table))
+    if not is_sure or any(is_vector(v) and at[: len(path)] != path for at, v in leaves(document)):
+        return None
+    source.note(f"rows from {dotted(path)!r}")
+    return iter(table) if isinstance(table, list) else _own_rows(source, table)
+
+
+def rows_at(source: Source, value: Any) -> Iterator[Any]:
+    """The rows of a value that --rows has named, and that is no array."""
+    if not isinstance(value, dict):
+        raise source.error(f"--rows {source.options.rows!r} names {excerpt(value)}, which holds no rows")
+    values = list(value.values())
+    if _is_keyed_vectors(value):
+        return _from_columns({"id": list(value), "vector": values})
+    if values and (rows := rows_of(source, value)) is not None:
+        return rows
+    return _keyed_rows(value) if all(isinstance(row, dict) for row in values) else iter([value])
+
+
+def rows_hint(source: Source, record: dict[str, Any]) -> str:
+    """The end of a message about a record's columns, if it may be a whole document instead."""
+    paths = [dotted(path) or "." for path, _ in _tables_in(record)][:8]
+    if not paths or source.options.rows is not None:
+        return ""
+    flags = " or ".join(f"--rows {shlex.quote(path)}" for path in paths)
+    return f"; or, if each vector is a row of its own, pass {flags}"
+
+
+def _has_id(record: dict[str, Any]) -> bool:
+    return any(fold(key) in ID_NAMES for key in record)
+
+
+def _is_keyed_vectors(value: dict[str, Any]) -> bool:
+    is_columns = _has_id(value) and len(value) < _LEAST_KEYED_VECTORS
+    return bool(value) and not is_columns and all(map(is_vector, value.values()))
+
+
+def _holds_vector(value: Any) -> bool:
+    return any(is_vector(part) for _, part in leaves(value))
+
+
+def _tables_in(value: Any, path: Steps = ()) -> Iterator[tuple[Steps, Any]]:
+    """The outermost arrays and objects that could hold rows."""
+    if isinstance(value, list) and value and not is_vector(value) and _holds_vector(value[0]):
+        yield path, value
+    elif isinstance(value, dict) and len(path) < MAX_DEPTH:
+        parts = list(value.values())
+        has_id_column = any(fold(key) in ID_NAMES and isinstance(part, list) for key, part in value.items())
+        is_keyed = len(parts) > 1 and all(
+            isinstance(p, dict) and any(map(is_vector, p.values())) for p in parts
+        )
+        if (
+            is_keyed
+            or (len(parts) > 1 and _is_keyed_vectors(value))
+            or (has_id_column and _holds_vector(value))
+        ):
+            yield path, value
+        else:
+            for key, part in value.items():
+                yield from _tables_in(part, (*path, key))
+
+
+def _own_rows(source: Source, document: dict[str, Any]) -> Iterator[Any] | None:
     if is_pandas_split(document):
         columns = {
             str(name): [row[c] for row in document["data"]] for c, name in enumerate(document["columns"])
@@ -41,9 +113,12 @@ def rows_of(source: Source, document: dict[str, Any]) -> Iterator[Any] | None:
         return _from_labels(document)
     if len(values) >= _LEAST_KEYED_VECTORS and all(map(is_vector, values)):
         return _from_columns({"id": list(document), "vector": values})
-    if len(values) > 1 and all(isinstance(value, dict) and value for value in values):
+    if len(values) > 1 and all(isinstance(value, dict) for value in values):
         return _from_keyed(document)
     lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
+    # Chroma lists the names of the columns that it was asked for.
+    if all(isinstance(name, str) and name in document for name in lists.get("included", ())):
+        lists.pop("included", None)
     vectors = [key for key, value in lists.items() if is_vector(value) and fold(key) not in ID_NAMES]
     matrices = [key for key, value in lists.items() if is_vector(value[0])]
     if matrices and (not vectors or any(fold(key) in VECTOR_NAMES for key in matrices)):
@@ -52,7 +127,7 @@ def rows_of(source: Source, document: dict[str, Any]) -> Iterator[Any] | None:
             raise source.error(f"there are {count:,} vectors, but {len(lists[uneven[0]]):,} {uneven[0]!r}")
         columns = {key: value for key, value in lists.items() if len(value) == count}
         return _noting_the_rest(source, document, list(columns), _from_columns(columns))
-    tables = [key for key, value in lists.items() if any(is_vector(part) for _, part in leaves(value[0]))]
+    tables = [key for key, value in lists.items() if _holds_vector(value[0])]
     if len(tables) == 1 and not vectors:
         return _noting_the_rest(source, document, tables, iter(lists[tables[0]]))
     return None
@@ -79,18 +154,27 @@ def _from_keyed(document: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]
     """pandas' `orient="index"` has an object for each row, and its default one for each column."""
     has_named_column = any(fold(key) in VECTOR_NAMES for key in document)
     if not has_named_column and all(any(map(is_vector, row.values())) for row in document.values()):
-        return ({_INDEX: key} | row for key, row in zip(_index(document), document.values(), strict=True))
+        return _keyed_rows(document)
     if any(any(map(is_vector, column.values())) for column in document.values()):
         return _from_keyed_columns(document)
     return None
 
 
+def _keyed_rows(document: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    return ({_INDEX: key} | row for key, row in zip(_index(document), document.values(), strict=True))
+
+
 def _from_keyed_columns(document: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]] | None:
-    first = next(iter(document.values()))
-    if any(column.keys() != first.keys() for column in document.values()):
+    """Columns may have gaps, as LlamaIndex's do, once two of them agree on the keys."""
+    full = max(document.values(), key=len)
+    agreeing = sum(column.keys() == full.keys() for column in document.values())
+    if agreeing < min(2, len(document)) or not all(each.keys() <= full.keys() for each in document.values()):
         return None
-    columns = {name: [column[key] for key in first] for name, column in document.items()}
-    return _from_columns({_INDEX: _index(first)} | columns)
+    names = {name: "metadata" if name == "metadatas" else name for name in document}
+    return (
+        {_INDEX: index} | {names[name]: column[key] for name, column in document.items() if key in column}
+        for index, key in zip(_index(full), full, strict=True)
+    )
 
 
 def _from_labels(document: dict[str, Any]) -> Iterator[dict[str, Any]] | None:

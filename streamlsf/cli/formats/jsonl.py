@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 from streamlsf.cli.formats.batch import BadRowError, Batch, NumberedRow, Source, excerpt
+from streamlsf.cli.formats.bulk_lines import ParsedLine, action_of, documents
 from streamlsf.cli.formats.json_documents import begins_document, read_document
 from streamlsf.cli.formats.json_tables import is_pandas_split, rows_of
 from streamlsf.cli.formats.objects import SAMPLE_RECORDS, Fields, as_record
@@ -16,10 +19,12 @@ from streamlsf.cli.formats.text import BLANKS, Lines, gather
 
 def read_json(lines: Lines) -> Iterator[Batch]:
     source = lines.source
-    if begins_document(lines):
+    if source.options.rows is not None or begins_document(lines):
         return read_document(lines)
     sample = [line for line in lines.sample(SAMPLE_RECORDS) if line.strip(BLANKS)]
     records = _records(source, sample)
+    if records and not source.labels and action_of(records[0]):
+        return _read_bulk(lines)
     alone = len(sample) == 1 and (lines.all_read or not lines.is_pipe)
     if records and (is_pandas_split(records[0]) or (alone and rows_of(source, records[0]) is not None)):
         return read_document(lines)
@@ -30,7 +35,21 @@ def read_json(lines: Lines) -> Iterator[Batch]:
             break
         sample, records = longer, _records(source, longer)
     fields = Fields(source, records)
-    return gather(lines, _rows(lines, fields), has_ids=fields.id is not None)
+    return gather(lines, _rows(source, fields, _parsed(lines)), has_ids=fields.id is not None)
+
+
+def _read_bulk(lines: Lines) -> Iterator[Batch]:
+    source, options = lines.source, lines.source.options
+    sample = _records(source, lines.sample(2 * SAMPLE_RECORDS, at_least=2))
+    pairs = (pair for pair in pairwise(sample) if action_of(pair[0]) and not action_of(pair[1]))
+    joined = (record for pair in pairs for _, record in documents(source, enumerate(pair)))
+    records = [record for record in joined if isinstance(record, dict)]
+    if options.id_column is None and any("_id" in record for record in records):
+        source = replace(source, options=replace(options, id_column="_id"))
+    fields = Fields(source, records)
+    return gather(
+        lines, _rows(source, fields, documents(source, _parsed(lines))), has_ids=fields.id is not None
+    )
 
 
 def _records(source: Source, sample: list[str]) -> list[dict[str, Any]]:
@@ -52,10 +71,18 @@ def _parse(line: str) -> Any:
         raise BadRowError("the JSON nests too deeply or holds an enormous number") from None
 
 
-def _rows(lines: Lines, fields: Fields) -> Iterator[NumberedRow]:
+def _parsed(lines: Lines) -> Iterator[ParsedLine]:
     for number, line in lines.numbered():
         try:
             lines.check_decoded(line, number)
-            yield number, fields.row(as_record(lines.source, _parse(line)))
+            yield number, _parse(line)
+        except BadRowError as problem:
+            yield number, problem
+
+
+def _rows(source: Source, fields: Fields, parsed: Iterable[ParsedLine]) -> Iterator[NumberedRow]:
+    for number, value in parsed:
+        try:
+            yield number, value if isinstance(value, BadRowError) else fields.row(as_record(source, value))
         except BadRowError as problem:
             yield number, problem

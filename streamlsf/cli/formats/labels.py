@@ -60,7 +60,10 @@ def _sources(source: Source, labels_path: str) -> tuple[Source, Source]:
         encoding=options.encoding,
         keep_case=options.keep_case,
     )
-    if _is_text(source):
+    kind = _kind(source)
+    if kind in (None, "jsonl", "json"):
+        of_labels, of_vectors = replace(of_labels, rows=None), replace(of_vectors, rows=options.rows)
+    if kind in (None, *TEXT_FORMATS):
         of_labels = replace(of_labels, delimiter=None, header=None, escapes=None)
         of_vectors = replace(
             of_vectors,
@@ -77,11 +80,11 @@ def _is_file(source: Source) -> bool:
     return source.path != STDIN and os.path.isfile(source.path)
 
 
-def _is_text(source: Source) -> bool:
+def _kind(source: Source) -> str | None:
     if not _is_file(source):
-        return True
+        return None
     with open(source.path, "rb") as file:
-        return format_of(source, file.peek(32)) in (None, *TEXT_FORMATS)
+        return format_of(source, file.peek(32))
 
 
 def _labels(source: Source) -> Generator[_Label, None, None]:

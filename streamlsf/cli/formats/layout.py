@@ -6,12 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 
 from streamlsf.cli.formats.batch import FormatError, Source, excerpt
 from streamlsf.cli.formats.columns import Columns, choose_columns, numbered_groups
+from streamlsf.cli.formats.delimiters import DELIMITERS, check_first_cells, has_spaced_header, plain_headers
 from streamlsf.cli.formats.escapes import escape_evidence
-from streamlsf.cli.formats.headers import SampledRow, commonest, find_header
+from streamlsf.cli.formats.headers import SampledRow, commonest, find_header, names_a_column, omits_row_names
 from streamlsf.cli.formats.records import Record, Splitter, trimmed
 from streamlsf.cli.formats.scalars import (
     could_group_thousands,
@@ -19,14 +21,14 @@ from streamlsf.cli.formats.scalars import (
     is_fractional,
     is_integer,
     looks_like_vector,
+    sparse_hint,
 )
 from streamlsf.cli.formats.text import Lines, first_rows
+from streamlsf.cli.formats.words import warn_of_counting_column
 from streamlsf.limits import MAX_DIM
 
 _SAMPLE_ROWS = 100
 _MAX_COLUMNS = 4 * MAX_DIM
-# The comma is last, because it also turns up inside numbers and vectors.
-_DELIMITERS = "\t;|,"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _KEY = re.compile(r"\S*\d\S*")
 
@@ -46,15 +48,18 @@ class Layout:
 def find_layout(lines: Lines) -> Layout | None:
     """None if the file holds no rows."""
     source = lines.source
-    delimiters = source.options.delimiter or _DELIMITERS
+    delimiters = source.options.delimiter or DELIMITERS
     if hint := _EXCEL_HINT.fullmatch(lines.peek() or ""):
         delimiters = source.options.delimiter or hint[1]
         lines.advance()
     sample = lines.sample(20 * _SAMPLE_ROWS, at_least=2)
+    if delimiters == DELIMITERS and source.options.header is not False and has_spaced_header(source, sample):
+        delimiters = " "
     escapes, doubtful_line = source.options.escapes, None
     if escapes is None and "\t" in delimiters and any("\t" in line for line in sample):
         escapes, doubtful_line = escape_evidence(lines)
 
+    @cache
     def preview(delimiter: str) -> tuple[list[Record], bool]:
         escaped = bool(escapes if delimiter == "\t" else source.options.escapes)
         records = islice(Splitter(lines, delimiter, escapes=escaped).preview(len(sample)), _SAMPLE_ROWS)
@@ -62,15 +67,28 @@ def find_layout(lines: Lines) -> Layout | None:
 
     if source.labels:  # no vectors will show that a delimiter is wrong
         delimiters = max(sorted(delimiters, key="\t,;|".find), key=lambda each: _evenness(preview(each)[0]))
+
+    def attempt(delimiter: str) -> Layout:
+        records, escaped = preview(delimiter)
+        return _layout(source, delimiter, _sampled(source, delimiter, records), escaped, doubtful_line)
+
+    # A header shows the delimiter best, since the cells below it may hold any of the others.
+    for delimiter in delimiters if len(delimiters) > 1 and source.options.header is not False else ():
+        if headers := plain_headers(source, preview(delimiter)[0]):
+            try:
+                if (layout := attempt(delimiter)).header in headers:
+                    return layout
+            except FormatError:
+                if any(names_a_column(source, header.cells) for header in headers):
+                    raise
     failures = []
     for delimiter in delimiters:
-        records, escaped = preview(delimiter)
-        if not records:
+        if not (records := preview(delimiter)[0]):
             return None
         split = sum(len(record.cells) > 1 for record in records)
         if delimiter == delimiters[-1] or (split and 3 * split >= len(records)) or len(records[-1].cells) > 1:
             try:
-                return _layout(source, delimiter, _sampled(source, records), escaped, doubtful_line)
+                return attempt(delimiter)
             except FormatError as error:
                 failures.append((split, error))
                 # Trying the comma now would split every decimal in two.
@@ -85,7 +103,7 @@ def _evenness(records: Sequence[Record]) -> int:
     return widths.count(commonest(widths)) if commonest(widths) > 1 else 0
 
 
-def _sampled(source: Source, records: Sequence[Record]) -> list[SampledRow]:
+def _sampled(source: Source, delimiter: str, records: Sequence[Record]) -> list[SampledRow]:
     """Lines that are far too wide are not examined. A few are bad rows, and many are a bad file."""
     wide = [record for record in records if len(record.cells) > _MAX_COLUMNS]
     if 2 * len(wide) >= len(records):
@@ -94,6 +112,10 @@ def _sampled(source: Source, records: Sequence[Record]) -> list[SampledRow]:
             f"and {MAX_DIM:,} for the vector",
             wide[0].line,
         )
+    if delimiter == " ":  # the mark of a comment has become a cell
+        records = [
+            each._replace(cells=each.cells[1:]) if each.cells[:1] == ["#"] else each for each in records
+        ]
     return [SampledRow(record) for record in records if len(record.cells) <= _MAX_COLUMNS]
 
 
@@ -121,6 +143,8 @@ def _layout(
         width = commonest([len(row.cells) for row in data])
         names = [str(column + 1) for column in range(width)]
         first_line = data[0].record.line
+        if source.options.delimiter is None and not source.labels:
+            check_first_cells(source, delimiter, data)
     else:
         titles, data = rows[:header], rows[header + 1 :]
         names = _names(source, rows[header], data)
@@ -162,6 +186,8 @@ def _count_titles(rows: Sequence[SampledRow]) -> int:
 def _names(source: Source, header: SampledRow, data: Sequence[SampledRow]) -> list[str]:
     """Empty names at the end count only if something stands below them."""
     widths = [len(row.cells) for row in data]
+    if omits_row_names(source, header, data):
+        return ["", *header.cells]
     if min(widths, default=0) > len(header.record.cells):
         raise source.error(
             f"the header names {len(header.cells)} columns, but the rows have {min(widths)}; "
@@ -205,11 +231,14 @@ def _name_by_position(
             raise source.error(
                 "the first column could be ids or part of the vector; pass --id-column 1 or --no-ids"
             )
+        elif open_question:
+            warn_of_counting_column(source, [row.cells for row in data])
         vector = [c for c in range(width) if names[c] != id_column and (c or c in numbers)]
         if len(vector) < 2 or not numbers.issuperset(vector):
             raise source.error(
                 f"found neither a header nor a plain vector in {excerpt(data[0].cells)}; "
-                "name the columns by position with --vector-column (such as 2:101), or check --delimiter",
+                "name the columns by position with --vector-column (such as 2:101), or check --delimiter"
+                + sparse_hint(data[0].cells),
                 data[0].record.line,
             )
         unbroken = vector[-1] - vector[0] < len(vector)

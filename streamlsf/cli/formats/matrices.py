@@ -23,6 +23,7 @@ BIN_TYPES = {"fbin": "<f4", "u8bin": "u1", "i8bin": "i1"}
 
 # NumPy itself refuses a longer one.
 _MAX_HEADER_BYTES = 10_000
+_NARROW_FLOATS = "seems to hold bfloat16 or FP8, whose type NumPy does not save; save it as float32"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,10 @@ class StoredArray:
                 f"the header promises {' by '.join(f'{n:,}' for n in self.shape)} {self.dtype.name}, or "
                 f"{expected:,} bytes, but {found:,} follow: the file {cause}, or is of another --format"
             )
+
+    def refuse_narrow_floats(self) -> None:
+        if self.dtype.kind == "V" and not self.dtype.names and self.dtype.itemsize <= 2:
+            raise self.source.error(f"{self.name} {_NARROW_FLOATS}")
 
     def read(self, rows: slice) -> NDArray[Any]:
         if self.dtype.hasobject:
@@ -78,6 +83,8 @@ def npy_array(source: Source, file: IO[bytes], file_size: int, name: str) -> Sto
         if min(shape, default=0) < 0:
             raise ValueError(f"its header gives the shape {shape}")
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+        if "'<f1'" in str(error):
+            raise source.error(f"{name} {_NARROW_FLOATS}") from error
         raise source.error(f"{name} is not a valid .npy file ({error})") from error
     array = StoredArray(
         source=source,
@@ -95,6 +102,7 @@ def npy_array(source: Source, file: IO[bytes], file_size: int, name: str) -> Sto
 def read_npy(source: Source, file: io.BufferedReader) -> Iterator[Batch]:
     array = npy_array(source, file, os.fstat(file.fileno()).st_size, "it")
     shape = array.shape
+    array.refuse_narrow_floats()
     if array.dtype.kind not in "fiubO":
         raise source.error(f"it holds values of type {array.dtype}, not real numbers")
     # A single vector counts as one row, and axes of length 1 between rows and components mean nothing.

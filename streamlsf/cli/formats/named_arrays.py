@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from streamlsf.cli.formats.batch import Batch, Source, no_vectors, row_ranges
+from streamlsf.cli.formats.batch import BadRowError, Batch, Source, no_vectors, row_ranges
 from streamlsf.cli.formats.columns import ID_NAMES, VECTOR_NAMES, choose_columns, find_column, fold, listing
 from streamlsf.cli.formats.scalars import plain
+from streamlsf.cli.formats.time_values import numpy_times
 from streamlsf.cli.formats.typed import attach_ids, attach_metadata
 
 _SAMPLE_ROWS = 100
@@ -32,11 +33,7 @@ def read_named_arrays(source: Source, arrays: dict[str, NamedArray]) -> Iterator
     names = list(dict.fromkeys([leader_name, *(name for name, a in beside.items() if a.shape == (total,))]))
 
     def values(column: int, rows: range) -> list[Any]:
-        data = beside[names[column]].read(slice(rows.start, rows.stop))
-        if data.dtype.kind == "M":  # finer units would come out as bare integers
-            data = data.astype("datetime64[us]") if data.dtype.name.endswith("[ns]") else data
-        found: list[Any] = data.tolist()
-        return found if data.dtype.kind in "fiub" else [_text(value) for value in found]
+        return _values(beside[names[column]].read(slice(rows.start, rows.stop)))
 
     columns = choose_columns(
         replace(source, options=replace(source.options, vector_column=leader_name)),
@@ -57,8 +54,18 @@ def read_named_arrays(source: Source, arrays: dict[str, NamedArray]) -> Iterator
         batch = Batch(vectors=vectors, places=rows, end=rows.stop, fraction=rows.stop / total, total=total)
         if columns.id is not None:
             attach_ids(source, batch, values(columns.id, rows))
-        attach_metadata(batch, {names[column]: values(column, rows) for column in columns.metadata})
+        attach_metadata(source, batch, {names[column]: values(column, rows) for column in columns.metadata})
         yield batch
+
+
+def _values(data: NDArray[Any]) -> list[Any]:
+    if data.dtype.kind in "Mm" and data.ndim == 1:
+        return numpy_times(data)
+    if data.dtype.names and any(data.dtype[name].kind in "Mm" for name in data.dtype.names):
+        records = zip(*(_values(data[name]) for name in data.dtype.names), strict=True)
+        return [next((part for part in each if isinstance(part, BadRowError)), [*each]) for each in records]
+    found: list[Any] = data.tolist()
+    return found if data.dtype.kind in "fiub" else [_text(value) for value in found]
 
 
 def _text(value: Any) -> Any:

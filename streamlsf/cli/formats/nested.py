@@ -10,7 +10,7 @@ from streamlsf.cli.formats.scalars import is_vector
 
 Steps: TypeAlias = tuple[str | int, ...]
 
-_MAX_DEPTH = 16
+MAX_DEPTH = 16
 
 
 def dotted(path: Steps) -> str:
@@ -19,7 +19,7 @@ def dotted(path: Steps) -> str:
 
 def leaves(value: Any, path: Steps = ()) -> Iterator[tuple[Steps, Any]]:
     """A vector counts as one value."""
-    if len(path) < _MAX_DEPTH and isinstance(value, dict | list) and not is_vector(value):
+    if len(path) < MAX_DEPTH and isinstance(value, dict | list) and not is_vector(value):
         for step, part in value.items() if isinstance(value, dict) else enumerate(value):
             yield from leaves(part, (*path, step))
     else:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from streamlsf.cli.formats.batch import NO_VECTOR, BadRowError, Row, Source, excerpt
+from streamlsf.cli.formats.batch import NO_VECTOR, BadRowError, FormatError, Row, Source, excerpt
 from streamlsf.cli.formats.columns import ID_NAMES, choose_columns, fold
+from streamlsf.cli.formats.extended_json import unwrapped
+from streamlsf.cli.formats.json_tables import rows_hint
 from streamlsf.cli.formats.nested import Steps, dotted, nested_columns, take_out
 from streamlsf.cli.formats.scalars import is_number, is_vector, to_id, to_metadata, to_vector
 
@@ -16,7 +18,8 @@ SAMPLE_RECORDS = 100
 def as_record(source: Source, value: Any) -> dict[str, Any]:
     """A bare list is a vector, and in a file of labels a bare value is an id."""
     if isinstance(value, dict):
-        return value
+        # Every document of MongoDB has an _id. A path such as _id.$oid asks for the wrappers as they stand.
+        return unwrapped(value) if "_id" in value and "$" not in (source.options.id_column or "") else value
     if source.labels:
         return {"label" if source.options.no_ids else "id": value}
     if not isinstance(value, list):
@@ -47,14 +50,17 @@ class Fields:
         is_batch_result = "custom_id" in keys and any(name.startswith("response.body.") for name in names)
         if is_batch_result and source.options.id_column is None:
             source = replace(source, options=replace(source.options, id_column="custom_id"))
-        columns = choose_columns(
-            source,
-            names,
-            lists={c for c, column in enumerate(values) if any(map(is_vector, column))},
-            numbers={c for c, column in enumerate(values) if any(map(is_number, column))},
-            sample=values.__getitem__,
-            nested=range(len(keys), len(names)),
-        )
+        try:
+            columns = choose_columns(
+                source,
+                names,
+                lists={c for c, column in enumerate(values) if any(map(is_vector, column))},
+                numbers={c for c, column in enumerate(values) if any(map(is_number, column))},
+                sample=values.__getitem__,
+                nested=range(len(keys), len(names)),
+            )
+        except FormatError as error:
+            raise FormatError(f"{error}{rows_hint(source, records[0])}") from None
         source.note(columns.describe(names))
         self.id = None if columns.id is None else paths[columns.id]
         self._vector = [paths[c] for c in columns.vector]

@@ -40,6 +40,10 @@ def _batches(source: Source, file: io.BufferedReader) -> Iterator[Batch]:
     if not head:
         return iter(())
     kind = format_of(source, head)
+    if source.options.rows is not None:
+        if kind not in (None, "jsonl", "json"):
+            raise source.error(f"--rows names a place in a JSON document, and this is {kind}")
+        kind = "json"
     if kind is None or kind in TEXT_FORMATS:
         return _read_text(Lines(source, file), kind)
     if source.labels and kind != "npy" and kind in (*BARE_MATRICES, "word2vec-binary"):

@@ -20,6 +20,7 @@ class Record(NamedTuple):
     line: int  # the first, from 1
     length: int  # in lines
     cells: list[str]  # none, if the quotes do not pair up
+    is_quoted: bool = False  # its first cell is
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -74,7 +75,7 @@ class Splitter:
                 return Record(number, 1, _CELL_OR_BARE_VECTOR.findall("," + line))
             return Record(number, 1, line.split(self.delimiter))
         if quoted := self._quoted(ahead, strict=True):
-            return Record(number, *quoted)
+            return Record(number, *quoted, line.startswith('"'))
         # Tab-separated files are often written with no quoting at all.
         if self.delimiter == "\t":
             return Record(number, 1, line.split("\t"))

@@ -7,7 +7,7 @@ import decimal
 import json
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,27 @@ _ARRAY_CALL = re.compile(r"(?:array|tensor)\((\[.*\])[^\]]*\)", re.DOTALL)
 _SCALAR_CALL = re.compile(r"np\.\w+\(([^)]*)\)")
 _BRACKETS = ("[]", "{}", "()")
 _LONG_VECTOR_CHARS = 2 * MAX_DIM
-_SEPARATOR = re.compile(r"(?<=\d)[,;\s]")
+_SEPARATOR = re.compile(r"(?<=\d)[,;|\s]")
+_FLOAT_SPELLING = re.compile(r"-?\d\.(\d+)[eE]\+(\d\d)")
+_SPARSE = re.compile(r"\{(\d+:[-+.\deE]+,? ?)*\}/\d+")
+_SPARSE_ADVICE = "pgvector's sparsevec, and the index takes dense vectors; export the column cast to vector"
 
 
 def is_integer(text: str) -> bool:
     """Whether the text is how a 64-bit integer prints, so that nothing is lost by converting it."""
     return _INTEGER.fullmatch(text) is not None and -(2**63) <= int(text) < 2**63
+
+
+def whole_number(text: str) -> int | None:
+    """Also as a float prints: pandas writes 7.0 in a column that has had a gap, and NumPy 7.000e+00."""
+    digits, point, zeros = text.partition(".")
+    if is_integer(digits) and (not point or (zeros and not zeros.strip("0"))):
+        return int(digits)
+    # 1.23457e+06 has lost a digit, and so may any float beyond 2**53.
+    if (match := _FLOAT_SPELLING.fullmatch(text)) and int(match[2]) <= len(match[1]):
+        value = decimal.Decimal(text)
+        return int(value) if value == int(value) and abs(value) < 2**53 else None
+    return None
 
 
 def is_component(text: str) -> bool:
@@ -77,6 +92,8 @@ def _component(text: str, place: int, decimal_mark: str) -> float:
 def parse_vector_text(text: str, *, decimal_commas: bool = False) -> NDArray[np.float64]:
     """Reads `[0.1, 0.2]` and its relatives. `decimal_commas` allows for `[0,1, 0,2]`."""
     text = text.strip()
+    if "}/" in text and _SPARSE.fullmatch(text):
+        raise BadRowError(f"{excerpt(text)} is {_SPARSE_ADVICE}")
     if "(" in text:
         call = _ARRAY_CALL.fullmatch(text)
         text = _SCALAR_CALL.sub(r"\1", call.group(1) if call else text)
@@ -85,8 +102,9 @@ def parse_vector_text(text: str, *, decimal_commas: bool = False) -> NDArray[np.
     text = text.removesuffix(",")
     if not text:
         raise BadRowError("the vector is empty")
-    if ";" in text:
-        return parse_components(text.split(";"), "," if "," in text else ".")
+    for separator in ";|":
+        if separator in text:
+            return parse_components(text.split(separator), "," if "," in text else ".")
     if decimal_commas and "." not in text and len(pieces := re.split(r",?\s+", text)) > 1:
         return parse_components(pieces, ",")
     return parse_components(text.split(",") if "," in text else text.split())
@@ -108,7 +126,21 @@ def looks_like_vector(text: str) -> bool:
         size = len(parse_vector_text(text.replace("...,", "").replace("...", "")))
     except BadRowError:
         return text[0] + text[-1] == "[]" and all(map(is_component, re.split(r",?\s+", text[1:-1].strip())))
-    return (text[-1] in "]})" and (size > 1 or text[0] == "[")) or text.count(".") == size > 1
+    if text[-1] in "]})" and (size > 1 or text[0] == "["):
+        return True
+    return text.count(".") == size > 1 and "|" not in text
+
+
+def is_joined_numbers(text: str) -> bool:
+    """A cell such as `0.5|2` may list sizes or prices, so it is the vector only if nothing else is."""
+    parts = re.split("[;|]", text, maxsplit=MAX_DIM)[:MAX_DIM]
+    return len(parts) > 1 and "." in text and "," not in text and all(is_component(p.strip()) for p in parts)
+
+
+def sparse_hint(values: Iterable[Any]) -> str:
+    """The end of a message that no vectors were found among these values."""
+    sparse = next((each for each in values if isinstance(each, str) and _SPARSE.fullmatch(each)), None)
+    return f"; {excerpt(sparse)} is {_SPARSE_ADVICE}" if sparse else ""
 
 
 def is_number(value: Any) -> bool:
@@ -140,6 +172,10 @@ def to_vector(value: Any) -> NDArray[np.float64]:
 def to_id(value: Any, id_type: str | None) -> Id:
     """An id of the type that the user asked for, or else of the type that it has."""
     value = plain(value)
+    if isinstance(value, BadRowError):
+        raise BadRowError(f"the id is {value}")
+    if isinstance(value, datetime.date):
+        value = value.isoformat()
     if isinstance(value, bytes):
         try:
             value = value.decode()
@@ -153,6 +189,8 @@ def to_id(value: Any, id_type: str | None) -> Id:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise BadRowError(f"the id {excerpt(value)} is neither a whole number nor text")
     if id_type == "int" and isinstance(value, str):
+        if (whole := whole_number(value)) is not None:
+            return whole
         if not re.fullmatch(r"[-+]?[0-9]{1,30}(\.0*)?", value):
             raise BadRowError(f"the id {excerpt(value)} is not a whole number, as --id-type int demands")
         return int(value.partition(".")[0])
@@ -171,7 +209,7 @@ def plain(value: Any) -> Any:
         return [plain(part) for part in value]
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
-    if isinstance(value, datetime.date | datetime.time):
+    if isinstance(value, datetime.time):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
         return value.total_seconds()

@@ -14,7 +14,14 @@ from streamlsf.cli.formats.cell_types import CellType, text_warning
 from streamlsf.cli.formats.columns import find_column, fold
 from streamlsf.cli.formats.layout import Layout, find_layout
 from streamlsf.cli.formats.records import Record, Splitter, trimmed
-from streamlsf.cli.formats.scalars import is_integer, parse_components, parse_vector_text, to_id, to_metadata
+from streamlsf.cli.formats.scalars import (
+    is_integer,
+    parse_components,
+    parse_vector_text,
+    to_id,
+    to_metadata,
+    whole_number,
+)
 from streamlsf.cli.formats.text import TYPE_SAMPLE_LINES, Lines, gather
 
 _TOTALS = frozenset({"Total", "TOTAL", "Totals", "Grand Total", "Grand total", "Sum", "SUM"})
@@ -22,6 +29,7 @@ _TOTALS = frozenset({"Total", "TOTAL", "Totals", "Grand Total", "Grand total", "
 
 def read_table(lines: Lines) -> Iterator[Batch]:
     source = lines.source
+    has_comments = lines.beginning().startswith("# ")  # then numpy.savetxt may have added a footer
     layout = find_layout(lines)
     if layout is None:
         return iter(())
@@ -47,13 +55,18 @@ def read_table(lines: Lines) -> Iterator[Batch]:
         table.choose_types(splitter.preview(len(lines.sample(TYPE_SAMPLE_LINES))))
     lines.resume()
     return gather(
-        lines, _rows(lines, splitter, table), has_ids=layout.columns.id is not None, id_type_guessed=True
+        lines,
+        _rows(lines, splitter, table, has_comments),
+        has_ids=layout.columns.id is not None,
+        id_type_guessed=True,
     )
 
 
-def _rows(lines: Lines, splitter: Splitter, table: _Table) -> Iterator[NumberedRow]:
+def _rows(lines: Lines, splitter: Splitter, table: _Table, has_comments: bool) -> Iterator[NumberedRow]:
     for record in splitter.consume():
         if table.repeats_header(record.cells):
+            continue
+        if has_comments and " ".join(record.cells).startswith("# ") and not table.is_row(record.cells):
             continue
         try:
             lines.check_decoded("".join(record.cells), record.line)
@@ -62,12 +75,6 @@ def _rows(lines: Lines, splitter: Splitter, table: _Table) -> Iterator[NumberedR
             yield record.line, table.row(record)
         except BadRowError as problem:
             yield record.line, problem
-
-
-def _whole(cell: str) -> int | None:
-    """pandas writes 7.0 for 7 in any column that has ever had a gap."""
-    digits = cell.removesuffix(".0")
-    return int(digits) if is_integer(digits) else None
 
 
 class _Table:
@@ -106,7 +113,7 @@ class _Table:
             if (
                 self._integer_ids
                 and id_column is not None
-                and _whole(cell := cells[id_column].strip()) is None
+                and whole_number(cell := cells[id_column].strip()) is None
             ):
                 self._integer_ids = not cell or self.is_labelled_total(cells) or not self.is_row(cells)
             for column, cell_type in self._types.items():
@@ -157,7 +164,7 @@ class _Table:
         if self._columns.id is None:
             return None
         cell = record.cells[self._columns.id].strip()
-        if self._integer_ids and (whole := _whole(cell)) is not None:
+        if self._integer_ids and (whole := whole_number(cell)) is not None:
             return whole
         if self._integer_ids and cell and not self._warned_of_ids:
             self._warned_of_ids = True
@@ -165,6 +172,6 @@ class _Table:
         id_type = self._source.options.id_type
         return (
             whole
-            if id_type == "mixed" and (whole := _whole(cell)) is not None
+            if id_type == "mixed" and (whole := whole_number(cell)) is not None
             else to_id(cell or None, id_type)
         )

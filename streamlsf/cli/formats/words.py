@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from streamlsf.cli.formats.batch import BadRowError, Batch, NumberedRow, Row, Source, excerpt
-from streamlsf.cli.formats.scalars import is_component, is_fractional, parse_components, to_id
+from streamlsf.cli.formats.scalars import is_component, is_fractional, parse_components, to_id, whole_number
 from streamlsf.cli.formats.text import BLANKS, Lines, first_rows, gather
 from streamlsf.limits import MAX_DIM
 
@@ -31,6 +31,26 @@ def trailing_numbers(fields: Sequence[str]) -> int:
     return len(fields) - (not is_component(fields[0])) if 0 < count == len(checked) else count
 
 
+def is_comment(fields: Sequence[str]) -> bool:
+    """`#` is also a token, but then its numbers follow."""
+    return bool(fields) and fields[0].startswith("#") and trailing_numbers(fields) < 2
+
+
+def warn_of_counting_column(source: Source, rows: Sequence[Sequence[str]]) -> None:
+    """`numpy.savetxt` writes ids like any other number."""
+    firsts = [whole_number(cells[0]) for cells in rows if cells]
+    counted = sorted({first for first in firsts if first is not None})
+    if (
+        len(firsts) > 1
+        and firsts == counted
+        and any(whole_number(cells[-1]) is None for cells in rows if cells)
+    ):
+        source.note(
+            "warning: the first column holds rising whole numbers, and is read as part of the vector; "
+            "--id-column 1 takes the ids from it"
+        )
+
+
 def read_words(lines: Lines) -> Iterator[Batch]:
     source = lines.source
     sample = [line for line in lines.sample(_SAMPLE_LINES, 2) if line.strip(BLANKS)]
@@ -38,11 +58,12 @@ def read_words(lines: Lines) -> Iterator[Batch]:
         return
     if source.options.vector_column is not None or source.options.id_column not in (None, "1"):
         raise source.error("GloVe and word2vec text has no named columns; for a table, pass --format csv")
+    sample = [line for line in sample if not is_comment(split_fields(line))] or sample
     rows = first_rows(map(split_fields, sample), len)
     promised = None
     if header := _header(source, sample[0], rows[1:]):
         (promised, dim), has_tokens = header, True
-        while not (lines.peek() or "").strip(BLANKS):
+        while lines.peek() != sample[0]:
             lines.advance()
         lines.advance()
     else:
@@ -91,6 +112,7 @@ def _has_tokens(source: Source, rows: Sequence[Sequence[str]]) -> bool:
         return len(matrix[0]) > source.dim
     firsts = [fields[0] for fields in matrix]
     if any(map(is_fractional, firsts)) or len(set(firsts)) < len(firsts):
+        warn_of_counting_column(source, matrix)
         return False
     raise source.error(
         "the first number of each line could be an id or part of the vector; pass --id-column 1 or --no-ids"
@@ -124,7 +146,9 @@ def token_row(source: Source, token: str, vector: NDArray[Any]) -> Row:
         return Row(None, vector)
     if source.options.no_ids:
         return Row(None, vector, {"token": token})
-    return Row(to_id(token, source.options.id_type), vector)
+    # `numpy.savetxt` writes the id 10 as 1.000e+01.
+    whole = whole_number(token) if source.options.id_column and "e+" in token else None
+    return Row(to_id(token if whole is None else whole, source.options.id_type), vector)
 
 
 def _rows(lines: Lines, dim: int, has_tokens: bool, decimal_mark: str) -> Iterator[NumberedRow]:
@@ -135,4 +159,5 @@ def _rows(lines: Lines, dim: int, has_tokens: bool, decimal_mark: str) -> Iterat
             vector = parse_components(numbers, decimal_mark)
             yield number, Row(None, vector) if token is None else token_row(lines.source, token, vector)
         except BadRowError as problem:
-            yield number, problem
+            if not (line.startswith("#") and (not has_tokens or is_comment(split_fields(line)))):
+                yield number, problem
