@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamlsf import inputs
 from streamlsf.api.read_calls import ReadCalls
-from streamlsf.conditions.parsing import Where, parse
+from streamlsf.conditions.parsing import Where, parse_for_delete
 from streamlsf.errors import InvalidInputError
 from streamlsf.inputs import Ids, MetadataRows
 from streamlsf.results import Id
@@ -101,8 +101,9 @@ class WriteCalls(ReadCalls):
 
         Args:
             ids: The items to change. Those that do not exist are passed over.
-            metadata: A dict or None for each id, or one dict for them all. Its top-level keys are added to
-                the item's metadata, in place of those with the same names.
+            metadata: A dict or None for each id, or one dict for them all. Its keys are added to the item's
+                metadata, in place of those with the same names. A key such as "job.state" sets the nested
+                field, where the item has that nesting.
             replace: Makes it the item's whole metadata instead. None then removes that.
 
         Returns:
@@ -121,7 +122,8 @@ class WriteCalls(ReadCalls):
 
         Args:
             ids: The ids to remove. Those that do not exist are passed over.
-            where: A condition in the form that `search` takes. It must not be empty.
+            where: A condition in the form that `search` takes. It is refused if it is empty, or if its empty
+                parts make it hold for any item, as in `{"$and": []}` or `{"tag": {"$nin": []}}`.
 
         Returns:
             The number of items that were removed.
@@ -133,7 +135,5 @@ class WriteCalls(ReadCalls):
         """
         if (ids is None) == (where is None):
             raise InvalidInputError("delete takes exactly one of ids and where")
-        if ids is None and not where:
-            raise InvalidInputError("an empty where would delete everything; to do that, delete(index.ids())")
-        chosen = parse(where) if ids is None else inputs.encode_ids(ids)
+        chosen = parse_for_delete(where) if ids is None else inputs.encode_ids(ids)
         return self._write(lambda mutations: mutations.delete(chosen))

@@ -22,10 +22,36 @@ class Condition(NamedTuple):
 
 
 def parse(where: object) -> Condition:
+    fields: set[str] = set()
+    return Condition(pack(_tree(where, fields)), fields)
+
+
+def parse_for_delete(where: object) -> Condition:
+    """A list that came out empty must not empty the index."""
+    fields: set[str] = set()
+    if _fixed_outcome(tree := _tree(where, fields)):
+        raise InvalidInputError(
+            "an empty where would delete everything, and so would one whose empty parts make it hold for "
+            "any item; to do that, delete(index.ids())"
+        )
+    return Condition(pack(tree), fields)
+
+
+def _tree(where: object, fields: set[str]) -> _Node:
     if type(where) is not dict and not isinstance(where, Mapping):
         raise InvalidInputError(f"where must be a dict, not {type(where).__name__}")
-    fields: set[str] = set()
-    return Condition(pack(_conditions(storable(where, "where", any_collection=True), fields)), fields)
+    return _conditions(storable(where, "where", any_collection=True), fields)
+
+
+def _fixed_outcome(node: _Node) -> bool | None:
+    """What its empty groups and lists make of a condition. None if that still depends on the item."""
+    kind, negated, *operands = node
+    if kind not in (native.ALL_OF, native.ANY_OF):
+        return bool(negated) if kind == native.EQUALS and len(operands) == 1 else None
+    outcomes, deciding = set(map(_fixed_outcome, operands)), kind == native.ANY_OF
+    if deciding in outcomes:
+        return bool(deciding != negated)
+    return None if None in outcomes else bool(deciding == negated)
 
 
 def refuse_unindexed(condition: Condition, unindexed: list[str]) -> None:

@@ -343,6 +343,8 @@ def test_a_copy_is_a_handle_of_its_own_on_the_same_index(empty, duplicate):
     [
         (lambda store: store.delete(), "needs ids or a filter"),
         (lambda store: store.delete(filter={}), "needs ids or a filter"),
+        (lambda store: store.delete(filter={"$and": []}), "delete everything"),
+        (lambda store: store.delete(where={"$or": [{"rank": {"$nin": []}}]}), "delete everything"),
         (lambda store: store.delete({"east": 1}), "not a dict"),
         (lambda store: store.get_by_ids({"east": 1}), "not a dict"),
         (lambda store: store.delete("east"), "not one str"),

@@ -252,6 +252,9 @@ def test_a_refused_batch_reaches_no_shard(empty):
         empty.insert([*range(10), 4], VECTORS[:11])
     with pytest.raises(streamlsf.InvalidInputError, match=r"\$near") as raised:
         empty.delete(where={"group": {"$near": 1}})
+    for vacuous in ({}, {"$and": []}, {"$or": [{"group": {"$nin": []}}]}):
+        with pytest.raises(streamlsf.InvalidInputError, match="delete everything"):
+            empty.delete(where=vacuous)
     assert type(raised.value) is streamlsf.InvalidInputError
     assert len(empty) == 1
 

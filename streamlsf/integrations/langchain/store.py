@@ -13,6 +13,7 @@ from langchain_core.vectorstores import VectorStore
 
 import streamlsf
 from streamlsf import inputs
+from streamlsf.conditions.parsing import parse_for_delete
 from streamlsf.errors import ClosedError, IndexNotFoundError, InvalidInputError, ReadOnlyError
 from streamlsf.integrations.langchain import conversion, keywords, ranking
 from streamlsf.integrations.retrying import in_transaction
@@ -185,6 +186,8 @@ class StreamLSFVectorStore(VectorStore):
         where = keywords.condition(filter, kwargs)
         if ids is None and where is None:
             raise InvalidInputError("delete needs ids or a filter that is not empty")
+        if ids is None:
+            parse_for_delete(where)  # also while the store has no index yet
         names = None if ids is None else conversion.plain_ids(ids)
 
         def remove(transaction: streamlsf.Transaction) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlsf import inputs
+from streamlsf.conditions.parsing import parse_for_delete
 from streamlsf.errors import DuplicateIdError, InvalidInputError, ReadOnlyError
 from streamlsf.inputs import Ids, MetadataRows
 from streamlsf.integrations.ray import datasets, write_order
@@ -81,8 +82,9 @@ class ShardedWrites(ShardedReads):
 
         Args:
             ids: The items to change. Those that do not exist are passed over.
-            metadata: A dict or None for each id, or one dict for them all. Its top-level keys are added to
-                the item's metadata, in place of those with the same names.
+            metadata: A dict or None for each id, or one dict for them all. Its keys are added to the item's
+                metadata, in place of those with the same names. A key such as "job.state" sets the nested
+                field, where the item has that nesting.
             replace: Makes it the item's whole metadata instead. None then removes that.
 
         Returns:
@@ -106,7 +108,8 @@ class ShardedWrites(ShardedReads):
 
         Args:
             ids: The ids to remove. Those that do not exist are passed over.
-            where: A condition in the form that `search` takes. It must not be empty.
+            where: A condition in the form that `search` takes. It is refused if it is empty, or if its empty
+                parts make it hold for any item, as in `{"$and": []}` or `{"tag": {"$nin": []}}`.
 
         Returns:
             The number of items that were removed.
@@ -121,6 +124,7 @@ class ShardedWrites(ShardedReads):
         if (ids is None) == (where is None):
             raise InvalidInputError("delete needs exactly one of ids and where")
         if ids is None:
+            parse_for_delete(where)
             return int(sum(self._connection.write("delete", self._connection.everywhere(), where=where)))
         parts = {shard: (part,) for shard, (_, part) in self._route(inputs.encode_ids(ids)).items()}
         return int(sum(self._connection.write("delete", parts)))
