@@ -23,6 +23,7 @@ MetadataRows = Sequence[Mapping[str, Any] | None] | None
 METRICS = ("cosine", "dot", "euclidean")
 
 _INT64_TAG = b"\xd3"  # ids are stored as msgpack, with every integer at full width
+_USER_DEFINED = 2  # a value of NumPy's `dtype.isbuiltin`
 
 
 @dataclass(frozen=True)
@@ -174,33 +175,82 @@ def query(vector: ArrayLike, dim: int, metric: str) -> bytes:
 
 
 def _numeric(vectors: Any, dim: int) -> np.ndarray[Any, Any]:
-    if np.ma.is_masked(vectors):
-        raise InvalidInputError(f"row {np.argwhere(vectors.mask)[0, 0]}: a value is masked")
+    _refuse_masked(vectors)
     try:
         array = np.asarray(vectors)
         if array.dtype == object:  # such as a pandas column of arrays, or integers beyond 64 bits
-            array = np.array(array.tolist())
-        if array.dtype == object and all(isinstance(value, int | float) for value in array.flat):
+            _refuse_masked(rows := array.tolist())
+            array = np.array(rows)
+        if array.dtype == object and all(isinstance(value, int) or _is_real(value) for value in array.flat):
             array = array.astype(np.float64)
-        if array.dtype.kind in "biuf":
-            return array
-    except (ValueError, TypeError, OverflowError):
-        pass
-    for row, vector in enumerate(
-        vectors if isinstance(vectors, list | tuple | np.ndarray) and np.iterable(vectors) else ()
+    except (InvalidInputError, MemoryError):
+        raise
+    except Exception as cause:  # a tensor may raise anything, and its message says what to do
+        _refuse_bad_row(vectors, dim)
+        raise InvalidInputError(
+            f"the vectors cannot be made an array of real numbers, {dim} to a row: {cause!s:.400}"
+        ) from cause
+    if _is_narrow_number(array.dtype):
+        return array.astype(np.float32)
+    if array.dtype.kind in "biuf":
+        return array
+    _refuse_bad_row(vectors, dim)
+    raise InvalidInputError(f"vectors must be an array of real numbers, {dim} to a row")
+
+
+def _refuse_masked(vectors: Any) -> None:
+    """NumPy drops masks when it makes an array, and the values under them would pass for data."""
+    if np.ma.is_masked(vectors):
+        place = np.argwhere(np.atleast_2d(np.ma.getmaskarray(vectors)))[0]
+        raise InvalidInputError(f"row {place[0]}: a value is masked")
+    if isinstance(vectors, Sequence) and any(
+        issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, vectors))
     ):
+        for row, vector in enumerate(vectors):
+            if np.ma.is_masked(vector):
+                raise InvalidInputError(f"row {row if np.ndim(vector) else 0}: a value is masked")
+
+
+def _refuse_bad_row(vectors: Any, dim: int) -> None:
+    if not isinstance(vectors, list | tuple | np.ndarray) or not np.iterable(vectors):
+        return
+    for row, vector in enumerate(vectors):
+        if not isinstance(vector, list | tuple | np.ndarray | np.generic) and hasattr(vector, "__array__"):
+            vector = _as_array(vector, row)
         if not isinstance(vector, list | tuple | np.ndarray) or not np.iterable(vector):
             if not _is_real(vector):
                 raise InvalidInputError(f"row {row}: expected numbers, got {vector!r:.40}")
         elif len(vector) != dim:
             raise InvalidInputError(f"row {row}: the vector has dimension {len(vector)}, the index {dim}")
-        elif not all(map(_is_real, vector)):
+        elif not _are_all_real(vector):
             raise InvalidInputError(f"row {row}: the vector holds something that is not a real number")
-    raise InvalidInputError(f"vectors must be an array of real numbers, {dim} to a row")
+
+
+def _as_array(tensor: Any, row: int) -> np.ndarray[Any, Any]:
+    try:
+        return np.asarray(tensor)
+    except Exception as cause:
+        raise InvalidInputError(f"row {row}: the vector cannot be made an array: {cause!s:.400}") from cause
+
+
+def _are_all_real(vector: Any) -> bool:
+    """By their types, since a look at each value of a large batch takes minutes."""
+    if isinstance(vector, np.ndarray) and vector.dtype != object:
+        return vector.ndim == 1 and (vector.dtype.kind in "iuf" or _is_narrow_number(vector.dtype))
+    return set(map(type, vector)) <= {float, int} or all(
+        map(_is_real, dict(zip(map(type, vector), vector, strict=True)).values())
+    )
+
+
+def _is_narrow_number(dtype: np.dtype[Any]) -> bool:
+    """A type that another package adds to NumPy, such as bfloat16, and that float32 holds exactly."""
+    return dtype.isbuiltin == _USER_DEFINED and np.can_cast(dtype, np.float32)
 
 
 def _is_real(value: object) -> bool:
-    return is_integer(value) or isinstance(value, float | np.floating)
+    if is_integer(value) or isinstance(value, float | np.floating):
+        return True
+    return isinstance(value, np.generic) and _is_narrow_number(value.dtype)
 
 
 def _prepared(array: np.ndarray[Any, Any], metric: str, subject: str) -> bytes:
