@@ -292,9 +292,9 @@ class ReadCalls(ABC):
     def _stream(self, read_from: Callable[..., tuple[list[T], int | None]]) -> Iterator[T]:
         with self._one_state() as source:
             start: int | None = 0
-            stop = source._read(lambda txn, view: view.state.next_row_id)
+            stop, deleted = source._read(listing.extent)
             while start is not None and start < stop:
-                found, start = source._read(read_from, start, stop)
+                found, start = source._read(read_from, start, stop, deleted)
                 yield from found
 
     def _stream_matches(self, read: Callable[..., list[T]], condition: Condition) -> Iterator[T]:

@@ -166,6 +166,9 @@ def scan_exactly(
 def is_plain(value: object, room: int, other_types: tuple[type, ...], /) -> bool:
     """Whether the value is within the limits of metadata, and all of built-in or the other types."""
 
+def plain_size(value: object, room: int, other_types: tuple[type, ...], depth: int, /) -> int | None:
+    """What a plain value at that depth counts towards the limit, up to just beyond `room`. Else None."""
+
 def build_segment(
     row_ids: Bytes,
     metadata_blocks: list[Any],

@@ -29,15 +29,20 @@ def get(txn: Txn, view: View, ids: list[bytes]) -> list[Item | None]:
     return result
 
 
-def next_ids(txn: Txn, view: View, start: int, stop: int) -> tuple[list[Id], int | None]:
-    records, following = items.records(view.state).read(
-        txn, start, 8 * PAGE_ROWS, view.deletions(txn).row_ids
-    )
+def extent(txn: Txn, view: View) -> tuple[int, UInt64s]:
+    """Where a listing stops, and the rows that it leaves out. A transaction's later writes change neither."""
+    return view.state.next_row_id, view.deletions(txn).row_ids
+
+
+def next_ids(txn: Txn, view: View, start: int, stop: int, deleted: UInt64s) -> tuple[list[Id], int | None]:
+    records, following = items.records(view.state).read(txn, start, 8 * PAGE_ROWS, deleted)
     return unpack_many(records.tails, len(records))[: np.count_nonzero(records.row_ids < stop)], following
 
 
-def next_items(txn: Txn, view: View, start: int, stop: int) -> tuple[list[Item], int | None]:
-    records, following = items.records(view.state).read(txn, start, PAGE_ROWS, view.deletions(txn).row_ids)
+def next_items(
+    txn: Txn, view: View, start: int, stop: int, deleted: UInt64s
+) -> tuple[list[Item], int | None]:
+    records, following = items.records(view.state).read(txn, start, PAGE_ROWS, deleted)
     return _as_items(txn, view, records)[: np.count_nonzero(records.row_ids < stop)], following
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -162,5 +161,4 @@ class Mutations:
 def _merged(stored: bytes | None, update: bytes | None, row: int) -> bytes | None:
     if stored is None or update is None:
         return stored or update
-    fields: dict[str, Any] = metadata.unpack(stored) | metadata.unpack(update)
-    return metadata.pack(metadata.storable(fields, f"row {row}: the merged metadata"))
+    return metadata.merged(stored, update, f"row {row}: the merged metadata")

@@ -107,6 +107,7 @@ PyObject *answer_of(const Search *);
 bool normalize_row(const float *vector, size_t dim, float *unit);
 
 PyObject *is_plain(PyObject *module, PyObject *args);
+PyObject *plain_size(PyObject *module, PyObject *args);
 PyObject *scan_exactly(PyObject *module, PyObject *args);
 PyObject *name_buckets(PyObject *module, PyObject *args);
 PyObject *pack_filter_rows(PyObject *module, PyObject *args);

@@ -67,6 +67,7 @@ static PyMethodDef methods[] = {
     {"use_path", use_path, METH_VARARGS, NULL},
     {"use_result_types", use_result_types, METH_VARARGS, NULL},
     {"normalize", normalize, METH_VARARGS, NULL},
+    {"plain_size", plain_size, METH_VARARGS, NULL},
     {"list_buckets", name_buckets, METH_VARARGS, NULL},
     {"pack_tiles", pack_filter_rows, METH_VARARGS, NULL},
     {NULL},

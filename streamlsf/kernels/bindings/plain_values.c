@@ -50,3 +50,14 @@ PyObject *is_plain(PyObject *module, PyObject *args) {
         return NULL;
     return PyBool_FromLong(check(&allowance, value, 0));
 }
+
+PyObject *plain_size(PyObject *module, PyObject *args) {
+    PyObject *value;
+    Allowance allowance;
+    Py_ssize_t room, depth;
+    if (!PyArg_ParseTuple(args, "OnO!n", &value, &room, &PyTuple_Type, &allowance.other_types, &depth))
+        return NULL;
+    allowance.room = room;
+    if (!check(&allowance, value, (size_t)depth) && allowance.room >= 0) Py_RETURN_NONE;
+    return PyLong_FromSsize_t(room - allowance.room);
+}
