@@ -2,7 +2,6 @@
 
 from streamlsf.results import Stats
 from streamlsf.search.view import View
-from streamlsf.storage import index_folder
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.upkeep import schedule
 
@@ -18,7 +17,7 @@ def stats(txn: Txn, view: View, upkeep_error: str | None) -> Stats:
         metric=state.metric,
         plan=serving.plan,
         generation=serving.number,
-        size_bytes=index_folder.size_of(environment.path),
+        size_bytes=environment.size_on_disk(),
         buckets=serving.buckets,
         entries=entries,
         copies_per_item=entries / max(state.count + deletes, 1),

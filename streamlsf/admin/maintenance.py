@@ -77,7 +77,7 @@ def rebuild(path: str | os.PathLike[str]) -> None:
             or autoplan.plan_for(state.count, state.dim, state.filters, state.copies, state.metric),
         )
 
-    handle = Handle(registry.acquire(folder_path(path)), durable=True)
+    handle = registry.acquire(folder_path(path), lambda environment: Handle(environment, durable=True))
     try:
         handle.commit(mark_damaged)
         Upkeep(handle).finish()

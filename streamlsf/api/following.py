@@ -2,16 +2,53 @@
 
 from __future__ import annotations
 
+import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
 
-from streamlsf.errors import ClosedError, IndexNotFoundError, ReplacedIndexError
+from streamlsf.errors import ClosedError, Error, IndexNotFoundError, ReplacedIndexError
 from streamlsf.storage.lmdb import data_file, registry
 from streamlsf.storage.lmdb.environment import Session
 from streamlsf.storage.state_record import load_state
 from streamlsf.write.commits import Handle
 
-_SWAP_SECONDS = 0.2  # a swap by two renames leaves the path empty for a moment
+T = TypeVar("T")
+
+_SWAP_SECONDS = 0.5  # a swap by two renames leaves the path empty for a moment
+_POLL_SECONDS = 0.002
+
+
+def _stamp(folder: Path) -> tuple[int, int, int] | None:
+    """It changes when the path is given to another folder, and when this one is moved away and back."""
+    try:
+        found = os.stat(folder)
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino, found.st_ctime_ns
+
+
+def despite_swaps(folder: Path, attempt: Callable[[], T], *, expected: bool) -> T:
+    """Tries again if the folder was swapped during a failed attempt, and waits for one that is `expected`."""
+    deadline = None
+    while True:
+        before, started = _stamp(folder), time.monotonic()
+        try:
+            return attempt()
+        except Error as failure:
+            after = _stamp(folder)
+            if after and (not before or before[:2] != after[:2]):
+                deadline = None
+                continue
+            expected = expected or before != after
+            deadline = deadline or time.monotonic() + _SWAP_SECONDS
+            may_pass = before != after or (expected and isinstance(failure, IndexNotFoundError))
+            if not may_pass or started > deadline:
+                raise
+        time.sleep(_POLL_SECONDS)
 
 
 class Follower:
@@ -19,26 +56,40 @@ class Follower:
 
     def __init__(self, handle: Handle, *, readonly: bool, immutable: bool) -> None:
         self.handle, self.readonly, self.immutable = handle, readonly, immutable
+        self.changed_at = 0.0  # when the folder was last found to have changed
+        self._stamp = _stamp(handle.path)
         self._outdated: list[Handle] = []  # those that still have snapshots or running calls
-        self._missing_since: float | None = None
+        self._gone_until = 0.0  # after one wait in vain, the calls that follow closely fail at once
 
     def checked_handle(self, dim: int, metric: str) -> Handle:
+        if not self.readonly:
+            return self._handle_in_place(dim, metric)
+        expected = time.monotonic() > self._gone_until
+        try:
+            handle = despite_swaps(
+                self.handle.link, lambda: self._handle_in_place(dim, metric), expected=expected
+            )
+        except IndexNotFoundError:
+            self._gone_until = time.monotonic() + 2 * _SWAP_SECONDS
+            raise
+        self._gone_until = 0.0
+        return handle
+
+    def _handle_in_place(self, dim: int, metric: str) -> Handle:
         while True:
             handle = self.handle
             try:
-                if self._is_in_place(handle):
-                    self._missing_since = None
-                    self._close_outdated()
-                    return handle
-                self._move_on(handle, dim, metric)
-            except IndexNotFoundError:
-                since = self._missing_since = self._missing_since or time.monotonic()
-                if not self.readonly or time.monotonic() > since + _SWAP_SECONDS:
-                    raise
-                time.sleep(0.002)
+                with data_file.translating(handle.path):
+                    if self._is_in_place(handle):
+                        break
+                    self._move_on(handle, dim, metric)
             except ClosedError:
                 if handle is self.handle:  # or another thread has just moved on
                     raise
+        if (stamp := _stamp(handle.path)) != self._stamp:
+            self.changed_at, self._stamp = time.monotonic(), stamp
+        self._close_outdated()
+        return handle
 
     def close(self) -> None:
         with registry.lock:
@@ -56,8 +107,8 @@ class Follower:
         return True
 
     def _move_on(self, old: Handle, dim: int, metric: str) -> None:
-        environment = registry.acquire(old.place().resolve(), immutable=self.immutable)
-        new = Handle(environment, durable=old.durable, threads=old.chosen_threads, link=old.link)
+        make_handle = partial(Handle, durable=old.durable, threads=old.chosen_threads, link=old.link)
+        new = registry.acquire(old.place().resolve(), make_handle, immutable=self.immutable)
         try:
             _check_comparable(new, dim, metric)
             with registry.lock:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from streamlsf import inputs, limits
 from streamlsf.admin import backup, maintenance, verify
-from streamlsf.api.following import Follower
+from streamlsf.api.following import Follower, despite_swaps
 from streamlsf.api.read_calls import ReadCalls
 from streamlsf.api.snapshot import Snapshot, begin_reading
 from streamlsf.api.transaction import Transaction
@@ -28,7 +28,7 @@ from streamlsf.results import Report
 from streamlsf.search.view import view_of
 from streamlsf.storage import filter_file, paths
 from streamlsf.storage.lmdb import registry
-from streamlsf.storage.lmdb.data_file import raise_ours, translating
+from streamlsf.storage.lmdb.data_file import raise_ours
 from streamlsf.storage.lmdb.environment import Session
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
@@ -41,6 +41,8 @@ from streamlsf.write.mutations import Mutations
 T = TypeVar("T")
 
 _SIGNS_OF_A_SWAP = (ClosedError, CorruptIndexError, StorageError)  # what a read may meet right after one
+# Of a read whose folder may have been moved away and back. A writer's new files look the same.
+_MOST_REPEATS = 2
 
 
 def open(
@@ -125,12 +127,9 @@ def open(
             unindexed or [],
             copies,
         )
-    environment = registry.acquire(folder, create, immutable=bool(immutable))
-    handle = Handle(environment, durable=durable, threads=threads, link=link)
-    index = Index(Follower(handle, readonly=readonly, immutable=bool(immutable)))
-    try:
+
+    def checked_index(handle: Handle) -> Index:
         state = _read_through(handle, _matrices, lambda txn, matrices: load_state(txn), ())
-        index._dim, index._metric, index._dtype = state.dim, state.metric, state.dtype
         for name, asked, found in (
             ("dim", dim, state.dim),
             ("metric", metric, state.metric),
@@ -146,10 +145,18 @@ def open(
         ):
             if asked is not None and asked != found:
                 raise InvalidInputError(f"{name}={asked!r} was asked for, but {folder} has {name}={found!r}")
-    except BaseException:
-        index.close()
-        raise
-    return index
+        return Index(Follower(handle, readonly=readonly, immutable=bool(immutable)), state)
+
+    def attempt() -> Index:
+        make_handle = partial(Handle, durable=durable, threads=threads, link=link)
+        handle = registry.acquire(paths.folder_path(link), make_handle, create, immutable=bool(immutable))
+        try:
+            return checked_index(handle)
+        except BaseException as problem:
+            handle.close()
+            raise_ours(problem, handle.path)
+
+    return despite_swaps(link, attempt, expected=False) if readonly else attempt()
 
 
 def _checked_copies(copies: int | None, plan: Plan | None) -> int | None:
@@ -196,7 +203,8 @@ class Index(WriteCalls):
     read-only.
     """
 
-    def __init__(self, follower: Follower) -> None:
+    def __init__(self, follower: Follower, state: State) -> None:
+        self._dim, self._metric, self._dtype = state.dim, state.metric, state.dtype
         self._follower = follower
         self._upkeep = Upkeep(follower.handle)
 
@@ -221,7 +229,9 @@ class Index(WriteCalls):
         """
         self._follower.close()
 
-    __del__ = close
+    def __del__(self) -> None:
+        if hasattr(self, "_follower"):  # or an interrupt came before `__init__`
+            self.close()
 
     def __enter__(self) -> Self:
         return self
@@ -307,7 +317,9 @@ class Index(WriteCalls):
             A `Report`. Damage is listed in its `problems`, and is not raised.
         """
         return self._following(
-            self._checked_handle(), lambda handle: verify.verify(partial(_read_through, handle))
+            self._checked_handle(),
+            lambda handle: verify.verify(partial(_read_through, handle)),
+            lambda report: report.ok,
         )
 
     def backup(self, path: str | os.PathLike[str]) -> None:
@@ -344,30 +356,43 @@ class Index(WriteCalls):
 
     def _read(self, action: Callable[..., T], *arguments: Any) -> T:
         """`_following` with `_trusted_handle`, spelled out because a query is too short for more calls."""
-        if monotonic() > (handle := self._follower.handle).trusted_until:
+        if (started := monotonic()) > (handle := self._follower.handle).trusted_until:
             handle = self._checked_handle()
         try:
             return _read_through(handle, view_of, action, arguments)
         except _SIGNS_OF_A_SWAP:
-            if self._checked_handle() is handle:
+            if (current := self._checked_handle()) is handle and self._follower.changed_at < started:
                 raise
-        return self._read(action, *arguments)
+        return self._following(current, lambda handle: _read_through(handle, view_of, action, arguments))
 
-    def _following(self, handle: Handle, read: Callable[[Handle], T]) -> T:
-        """Reads again if the read failed because another index has taken the path."""
-        try:
-            return read(handle)
-        except _SIGNS_OF_A_SWAP:
-            if (current := self._checked_handle()) is handle:
-                raise
-        return self._following(current, read)
+    def _following(
+        self, handle: Handle, read: Callable[[Handle], T], is_sound: Callable[[T], bool] = lambda result: True
+    ) -> T:
+        """Reads again if a swap may be why the read failed, or why its result is not sound."""
+        repeats = 0
+
+        def was_swapped() -> bool:
+            nonlocal handle, repeats
+            before, handle = handle, self._checked_handle()
+            repeats += handle is before
+            return handle is not before or (self._follower.changed_at >= started and repeats <= _MOST_REPEATS)
+
+        while True:
+            started = monotonic()
+            try:
+                result = read(handle)
+            except _SIGNS_OF_A_SWAP:
+                if not was_swapped():
+                    raise
+            else:
+                if is_sound(result) or not was_swapped():
+                    return result
 
     def _trusted_handle(self) -> Handle:
         return self._checked_handle() if monotonic() > self._handle.trusted_until else self._handle
 
     def _checked_handle(self) -> Handle:
-        with translating(self.path):
-            return self._follower.checked_handle(self._dim, self._metric)
+        return self._follower.checked_handle(self._dim, self._metric)
 
     def _one_state(self) -> AbstractContextManager[ReadCalls]:
         return self.snapshot()

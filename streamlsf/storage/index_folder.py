@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from streamlsf.descriptors import Descriptor
 from streamlsf.errors import (
     CorruptIndexError,
     FormatVersionError,
@@ -32,22 +33,26 @@ _HARMLESS = {"lost+found", ".DS_Store"}  # what file systems put into a folder t
 
 def sync_file(descriptor: int) -> None:
     """On macOS, fsync leaves the data in the drive's own cache."""
-    if hasattr(fcntl, "F_FULLFSYNC"):
-        try:
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-            return
-        except OSError as refusal:
-            if refusal.errno not in (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY):  # the file system lacks it
-                raise
-    os.fsync(descriptor)
+    if not try_full_sync(descriptor):
+        os.fsync(descriptor)
+
+
+def try_full_sync(descriptor: int) -> bool:
+    """False where the system or the file system has no F_FULLFSYNC."""
+    if not hasattr(fcntl, "F_FULLFSYNC"):
+        return False
+    try:
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    except OSError as refusal:
+        if refusal.errno in (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY):
+            return False
+        raise
+    return True
 
 
 def sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        sync_file(descriptor)
-    finally:
-        os.close(descriptor)
+    with Descriptor(folder, os.O_RDONLY) as descriptor:
+        sync_file(descriptor.fileno())
 
 
 @contextmanager
@@ -96,24 +101,24 @@ class FolderLock:
 
     def __init__(self, folder: Path) -> None:
         try:
-            self._descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+            self._descriptor = Descriptor(folder, os.O_RDONLY | os.O_DIRECTORY)
         except FileNotFoundError:
             raise _not_found(folder) from None
         except NotADirectoryError:
             raise InvalidInputError(f"{folder} is not a folder, and an index is one") from None
 
     def is_on(self, folder: Path) -> bool:
-        return os.path.samestat(os.fstat(self._descriptor), folder.stat())
+        return os.path.samestat(os.fstat(self._descriptor.fileno()), folder.stat())
 
     def share(self) -> None:
         fcntl.flock(self._descriptor, fcntl.LOCK_SH)
 
     def try_exclusive(self) -> bool:
-        return try_to_lock(self._descriptor)
+        return try_to_lock(self._descriptor.fileno())
 
     def close(self) -> None:
         """A forked child keeps the lock, as it keeps the handles."""
-        os.close(self._descriptor)
+        self._descriptor.close()
 
     def give_up(self) -> None:
         """Also for a child that another thread has forked meanwhile."""

@@ -32,7 +32,6 @@ class Handle:
         self.path, self.link = link.resolve() if link else environment.path, link or environment.path
         self.trusted_until = time.monotonic() + _TRUSTED_SECONDS
         self.closed = False
-        self._still_open = [True]
 
     @property
     def threads(self) -> int:
@@ -40,10 +39,6 @@ class Handle:
 
     def close(self) -> None:
         self.closed = True
-        try:
-            self._still_open.pop()  # atomic, so that of several threads just one goes on
-        except IndexError:
-            return
         registry.release(self.environment, self)
 
     def check_open(self) -> None:

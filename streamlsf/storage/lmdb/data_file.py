@@ -14,6 +14,7 @@ from typing import NoReturn, cast
 
 import lmdb
 
+from streamlsf.descriptors import Descriptor
 from streamlsf.errors import CorruptIndexError, Error, StorageError
 from streamlsf.kernels import native
 from streamlsf.storage.index_folder import DATA_FILE, LOCK_FILE
@@ -150,8 +151,8 @@ def _with_recovery(folder: Path, open_lmdb: Callable[[], lmdb.Environment]) -> l
         return environment
     with ExitStack() as undo:
         undo.callback(environment.close)
-        undo.callback(os.close, descriptor := os.open(folder / LOCK_FILE, os.O_RDWR))
-        if semaphores.names_in(descriptor):
+        descriptor = undo.enter_context(Descriptor(folder / LOCK_FILE, os.O_RDWR))
+        if semaphores.names_in(descriptor.fileno()):
             recovering = semaphores.RecoveringEnvironment(environment, folder, descriptor)
             undo.pop_all()
             return cast(lmdb.Environment, recovering)

@@ -28,6 +28,7 @@ from streamlsf.storage.lmdb.write_lock import WriteLock
 _WAIT_SECONDS = 10.0  # for other threads' transactions, before a resize or a fork
 _BRIEF_SECONDS = 0.1  # for their running calls, before a resize that can be put off
 _READER_CHECK_SECONDS = 0.5
+_POLL_SECONDS = 0.001
 # A `transaction()` block cannot be run again in a larger map. So among many indexes, the few that had the
 # latest blocks get the room that they would have alone.
 _ROOMY_MAPS = 8
@@ -96,6 +97,8 @@ class Environment(MappedFile):
         self._gate = threading.RLock()  # held to begin a transaction, and to keep others from it
         self._write_turn = threading.RLock()
         self._writer: Session | None = None
+        self._writing_thread = 0
+        self._waiting_greenlets: list[Session] = []
         self._write_lock: WriteLock | None = None
         self._sessions: set[Session] = set()
         # Ended read transactions keep their reader slot for as long as anything refers to them.
@@ -104,19 +107,18 @@ class Environment(MappedFile):
         self.cache = Cache()
 
     def connect(self, path: Path, lock: index_folder.FolderLock | None) -> None:
-        """For each new handle. It takes the lock over. An immutable handle has none."""
+        """For each new handle. It keeps the lock if it has none yet. An immutable handle brings none."""
         with self._gate:
-            try:
-                self.check_found_at(path)
-                if lock and not self._folder_lock:
-                    self._open_with_locks(lock)
-                elif self._lmdb is None:
-                    self._opened()
-                elif self._writer is None:
-                    data_file.publish_last_commit(self._lmdb, self.path)
-            finally:
-                if lock and lock is not self._folder_lock:
-                    lock.close()
+            self.check_found_at(path)
+            if lock and not self._folder_lock:
+                self._open_with_locks(lock)
+            elif self._lmdb is None:
+                self._opened()
+            elif self._writer is None:
+                data_file.publish_last_commit(self._lmdb, self.path)
+
+    def keeps(self, lock: index_folder.FolderLock) -> bool:
+        return lock is self._folder_lock
 
     def _open_with_locks(self, lock: index_folder.FolderLock) -> None:
         self._wait_for_sessions("is open with immutable=True, and cannot begin to use locks")
@@ -148,7 +150,8 @@ class Environment(MappedFile):
         for session in sessions:
             if session.writes:
                 with self._write_turn:  # only its own thread may end a write, so wait for that
-                    pass
+                    while self._writer is session and self._writing_thread != threading.get_ident():
+                        time.sleep(_POLL_SECONDS)  # it is another greenlet's
             session.end()
 
     def close(self) -> None:
@@ -181,8 +184,9 @@ class Environment(MappedFile):
     def begin_write(self, session: Session, *, repeatable: bool) -> None:
         """Blocks until other writers are done. A repeatable write can be run again in a larger map."""
         with self._write_turn:
-            if self._writer is not None:
-                raise InvalidInputError("this thread has a transaction open on the index; write through it")
+            if self._writer is not None or self._waiting_greenlets:
+                self._wait_for_greenlets(session)
+            self._writing_thread = threading.get_ident()
             session.writes, self._writer = True, session
             self._write_turn.acquire()  # once more, for `forget` to give back
         self._write_lock = WriteLock(self.path)
@@ -198,6 +202,18 @@ class Environment(MappedFile):
             except lmdb.MapResizedError:
                 self._sessions.discard(session)
                 self.grow_map()
+
+    def _wait_for_greenlets(self, session: Session) -> None:
+        """A lock that was made before gevent patched threads lets in all greenlets of its holder's thread."""
+        if self._writer is not None and self._writing_thread == threading.get_ident():
+            raise InvalidInputError("this thread has a transaction open on the index; write through it")
+        waiting = self._waiting_greenlets
+        waiting.append(session)
+        try:
+            while self._writer is not None or waiting[0] is not session:
+                time.sleep(_POLL_SECONDS)
+        finally:
+            waiting.remove(session)
 
     def _prepared_for_writing(self, repeatable: bool) -> lmdb.Environment:
         environment = self._opened()
@@ -277,7 +293,7 @@ class Environment(MappedFile):
         while self._sessions:
             if time.monotonic() > deadline:
                 raise StorageError(f"{self.path} {need}; close this process's snapshots")
-            time.sleep(0.001)
+            time.sleep(_POLL_SECONDS)
 
     def reads_under_way(self) -> int:
         """In all processes."""

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from streamlsf.descriptors import Descriptor
 from streamlsf.errors import StorageError
 from streamlsf.storage.index_folder import LOCK_FILE, MARKER
 from streamlsf.storage.lmdb import semaphores
@@ -34,7 +35,7 @@ def one_opener_at_a_time(folder: Path) -> Iterator[None]:
 def prepare(folder: Path) -> bool:
     """Returns whether LMDB will use the file."""
     try:
-        descriptor = os.open(folder / LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o666)
+        file = Descriptor(folder / LOCK_FILE, os.O_RDWR | os.O_CREAT)
     except OSError as refusal:
         if isinstance(refusal, PermissionError):
             raise _not_permitted(folder, refusal) from None
@@ -42,15 +43,13 @@ def prepare(folder: Path) -> bool:
             raise
         _refuse_if_in_use(folder)
         return False
-    try:
-        if _is_in_use(descriptor):
+    with file:
+        if _is_in_use(descriptor := file.fileno()):
             semaphores.free_before_opening(descriptor)
         # LMDB maps the file sparse, and touching a hole on a full disk is SIGBUS.
         found = os.fstat(descriptor)
         if found.st_blocks * 512 < (size := found.st_size or _BYTES) and hasattr(os, "posix_fallocate"):
             _allocate(descriptor, size)
-    finally:
-        os.close(descriptor)
     return True
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import ClassVar, TypeVar
 
@@ -35,7 +36,7 @@ class MappedFile:
     def __init__(self, path: Path, identity: tuple[int, int]) -> None:
         self.path, self.identity = path, identity
         self._folder_lock: index_folder.FolderLock | None = None  # none while all handles are immutable
-        self.users = 0
+        self.users: set[object] = set()
         self._forked_in_use = False
         self._lmdb: lmdb.Environment | None = None
         # One that is inherited or has lost its map. While it is open, no other file can take its identity.
@@ -45,8 +46,8 @@ class MappedFile:
 
     def _close_lmdb(self) -> None:
         self.cache = Cache()
-        closing, self._lmdb, self._unusable = self._lmdb or self._unusable, None, None
         self._mapped.discard(self)
+        closing, self._lmdb, self._unusable = self._lmdb or self._unusable, None, None
         if closing is not None:
             closing.close()
 
@@ -74,6 +75,14 @@ class MappedFile:
             self._lmdb = opened
             self._mapped.add(self)
         return self._lmdb
+
+    def size_on_disk(self) -> int:
+        """Of the folder, or just of the data if a snapshot has outlived the index's place there."""
+        with suppress(FileNotFoundError, NotADirectoryError):
+            size = index_folder.size_of(self.path)
+            if data_file.identity(self.path) == self.identity:
+                return size
+        return data_file.used_and_left(self._opened())[0]
 
     def check_in_place(self) -> None:
         """Writes would go to a file that has no name, and upkeep would remove another index's filters."""

@@ -7,29 +7,48 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TypeVar
 
 from streamlsf.storage import index_folder
 from streamlsf.storage.lmdb import data_file
 from streamlsf.storage.lmdb.environment import Environment, Owner
+
+User = TypeVar("User", bound=Owner)
 
 _open: dict[tuple[int, int], Environment] = {}
 lock = threading.RLock()  # a fork waits for it, so a child never finds it taken
 _held_over_fork: list[threading.RLock] = []
 
 
-def acquire(path: Path, fill: Callable[[], None] | None = None, *, immutable: bool = False) -> Environment:
-    """With `fill`, creates the index if it is missing."""
-    with data_file.translating(path):
+def acquire(
+    path: Path,
+    make_user: Callable[[Environment], User],
+    fill: Callable[[], None] | None = None,
+    *,
+    immutable: bool = False,
+) -> User:
+    """Gives a new user of the index's environment. With `fill`, creates the index if it is missing."""
+    environment = folder_lock = user = None
+    try:
         identity, folder_lock = _identify(path, fill, immutable)
         with lock:
-            environment = _open.setdefault(identity, Environment(path, identity))
-            environment.users += 1
-        try:
-            environment.connect(path, folder_lock)
-        except BaseException:
-            _drop_user(environment)
-            raise
-        return environment
+            environment = _open.get(identity) or Environment(path, identity)
+            environment.users.add(user := make_user(environment))
+            _open[identity] = environment
+        environment.connect(path, folder_lock)
+        _close_unless_kept(folder_lock, environment)
+        return user
+    except BaseException as problem:
+        _close_unless_kept(folder_lock, environment)
+        if environment and user:
+            _drop_user(environment, user)
+        # It clears the frames below, which closes any file that an interrupt has left in one.
+        data_file.raise_ours(problem, path)
+
+
+def _close_unless_kept(folder_lock: index_folder.FolderLock | None, environment: Environment | None) -> None:
+    if folder_lock and not (environment and environment.keeps(folder_lock)):
+        folder_lock.close()
 
 
 def _identify(
@@ -51,22 +70,25 @@ def _identify(
             return identity, folder_lock
 
 
-def release(environment: Environment, owner: Owner) -> None:
-    """Waits for the owner's running calls, and ends its snapshots."""
-    if environment.is_inside_call(owner):
-        # A signal handler is closing the index. The call below it on the stack still needs the map.
-        threading.Thread(target=release, args=(environment, owner), name="streamlsf-close").start()
+def release(environment: Environment, user: Owner) -> None:
+    """Waits for the user's running calls, and ends its snapshots. Called again, it finishes what is left."""
+    if user not in environment.users:
         return
-    environment.end_sessions(owner)
-    _drop_user(environment)
+    if environment.is_inside_call(user):
+        # A signal handler is closing the index. The call below it on the stack still needs the map.
+        threading.Thread(target=release, args=(environment, user), name="streamlsf-close").start()
+        return
+    environment.end_sessions(user)
+    _drop_user(environment, user)
 
 
-def _drop_user(environment: Environment) -> None:
+def _drop_user(environment: Environment, user: Owner) -> None:
     with lock:
-        environment.users -= 1
-        if not environment.users:
-            del _open[environment.identity]
+        if environment.users == {user}:
+            if _open.get(environment.identity) is environment:
+                del _open[environment.identity]
             environment.close()
+        environment.users.discard(user)
 
 
 def _before_fork() -> None:

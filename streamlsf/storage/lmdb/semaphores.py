@@ -23,6 +23,7 @@ from typing import Any, Self, TypeVar
 
 import lmdb
 
+from streamlsf.descriptors import Descriptor
 from streamlsf.storage import index_folder
 from streamlsf.storage.index_folder import MARKER
 
@@ -86,12 +87,12 @@ def _free_from_dead_reader(readers: _Semaphore) -> None:
 class RecoveringEnvironment:
     """Stands in for an `lmdb.Environment`, and guards the calls that take a semaphore."""
 
-    def __init__(self, environment: lmdb.Environment, folder: Path, lock_file: int) -> None:
+    def __init__(self, environment: lmdb.Environment, folder: Path, lock_file: Descriptor) -> None:
         """It takes the descriptor over, as closing that early would drop LMDB's locks."""
         self._environment: Any = environment
         self._lock_file, self.info = lock_file, environment.info
         self._marker, self._one_thread = io.FileIO(folder / MARKER), threading.RLock()
-        self._readers, self._writers = map(_Semaphore, names_in(lock_file))
+        self._readers, self._writers = map(_Semaphore, names_in(lock_file.fileno()))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._environment, name)
@@ -121,7 +122,7 @@ class RecoveringEnvironment:
         self._readers.close()
         self._writers.close()
         self._marker.close()
-        os.close(self._lock_file)
+        self._lock_file.close()
 
     def _as_only_reader(self, call: Callable[..., T], *arguments: object) -> T:
         flock, marker = _libc().flock, self._marker.fileno()
@@ -141,5 +142,6 @@ class RecoveringEnvironment:
                 time.sleep(_POLL_SECONDS)  # release 0.1.0 may be writing
                 continue
             # It may have died between making a commit and showing it. The next would overwrite that one.
-            os.pwrite(self._lock_file, _LAST_COMMIT.pack(self.info()["last_txnid"]), _LAST_COMMIT_AT)
+            last_commit = _LAST_COMMIT.pack(self.info()["last_txnid"])
+            os.pwrite(self._lock_file.fileno(), last_commit, _LAST_COMMIT_AT)
             self._writers.free()
