@@ -59,6 +59,7 @@ class Follower:
         self.changed_at = 0.0  # when the folder was last found to have changed
         self._stamp = _stamp(handle.path)
         self._outdated: list[Handle] = []  # those that still have snapshots or running calls
+        self._closed = False
         self._gone_until = 0.0  # after one wait in vain, the calls that follow closely fail at once
 
     def checked_handle(self, dim: int, metric: str) -> Handle:
@@ -92,8 +93,10 @@ class Follower:
         return handle
 
     def close(self) -> None:
-        with registry.lock:
-            self.handle.closed = True
+        # The collector may close it again inside any thread's write, which a fork waits for under that lock.
+        if not self._closed:
+            with registry.lock:
+                self._closed = self.handle.closed = True
         for handle in (self.handle, *self._outdated):
             handle.close()
 

@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -145,3 +146,19 @@ def test_a_pickled_handle_keeps_its_mode(index):
         assert copy.readonly
     with pytest.raises(streamlsf.ClosedError):
         pickle.dumps(reader)
+
+
+def test_a_closed_handle_that_is_collected_inside_a_write_does_not_hold_up_a_fork(index):
+    def write():
+        with index.transaction():
+            entered.set()
+            time.sleep(0.1)  # by then the fork is waiting for this transaction
+            closed.clear()
+
+    closed, entered = [streamlsf.open(index.path)], threading.Event()
+    closed[0].close()
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(write)
+        entered.wait()
+        assert in_child(len, index) == len(index)
+        writer.result()
