@@ -77,13 +77,14 @@ class ConditionsAgainstEvaluator(RuleBasedStateMachine):
         self.rows = {key: row for key, row in self.rows.items() if key not in ids}
         check_against(self.index, self.rows, where)
 
-    @rule(where=a_condition.filter(bool))
+    @rule(where=a_condition)
     def delete_where(self, where):
-        before, self.rows = (
-            len(self.rows),
-            {key: row for key, row in self.rows.items() if not matches(row, where)},
-        )
-        assert self.index.delete(where=where) == before - len(self.rows)
+        kept = {key: row for key, row in self.rows.items() if not matches(row, where)}
+        try:
+            assert self.index.delete(where=where) == len(self.rows) - len(kept)
+            self.rows = kept
+        except streamlsf.InvalidInputError:
+            assert all(matches(row, where) for row in ROWS)
 
     @rule(seed=st.integers(0, 999), where=a_condition)
     def abort(self, seed, where):
