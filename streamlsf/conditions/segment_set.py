@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from array import array
+from collections.abc import Callable
 from typing import NamedTuple
 
-from streamlsf.arrays import UInt64s
+from streamlsf.arrays import UInt64s, runs_to_keep
 from streamlsf.kernels import native
-from streamlsf.storage import segments
+from streamlsf.storage import items, rewrites, segments
 from streamlsf.storage.lmdb.values import NOTHING_STABLE, Txn
 from streamlsf.storage.state import Committed, State
 
@@ -21,14 +22,13 @@ class StoredSegments:
     def __init__(
         self, txn: Txn, state: State, committed: Committed, stable_size: int, earlier: StoredSegments | None
     ) -> None:
-        self._epoch = state.next_segment
-        self._by_number: dict[int, native.Segment] = earlier._by_number if earlier else {}
-        if not earlier or earlier._epoch != self._epoch:
-            self._by_number = {
-                each.number: self._by_number.get(each.number)
-                or each.opened(stable_size if each.number < committed.next_segment else NOTHING_STABLE)
-                for each in segments.directory(txn)
-            }
+        self.epoch = state.next_segment
+        known: dict[int, native.Segment] = earlier._by_number if earlier else {}
+        self._by_number: dict[int, native.Segment] = {
+            each.number: known.get(each.number)
+            or each.opened(stable_size if each.number < committed.next_segment else NOTHING_STABLE)
+            for each in segments.directory(txn)
+        }
         self.segments = tuple(self._by_number.values())
 
 
@@ -52,35 +52,55 @@ class MemorySegments:
         deleted_from: Callable[[int], UInt64s],
         earlier: MemorySegments | None,
     ) -> None:
-        self._records_epoch, self._changes = state.records_epoch, state.changes
+        start, stop = state.indexed_rows, state.next_row_id
         if earlier and not (
-            earlier._records_epoch == state.records_epoch and earlier._changes <= state.changes
+            earlier._state.changes <= state.changes
+            and rewrites.same_records(earlier._state, state, start, stop)
         ):
             earlier = None
-        self.fields: set[str] = (
-            fields | earlier.fields if earlier and len(earlier.fields) < _MOST_FIELDS else fields
-        )
+        self._state: State = state
+        # No vacuum has removed a row from here on, so there the row ids need no reading.
+        self._consecutive_from: int = earlier._consecutive_from if earlier else stop
+        if earlier and fields <= earlier.fields:
+            self.fields: set[str] = earlier.fields
+            kept = [piece for piece in earlier._pieces if piece.start >= start]
+        else:
+            self.fields = (
+                fields | earlier.fields if earlier and len(earlier.fields) < _MOST_FIELDS else fields
+            )
+            kept = []
+        if kept and kept[-1].stop < stop:
+            sizes = [piece.stop - piece.start for piece in kept]
+            merged_from = runs_to_keep(sizes, stop - kept[-1].stop)
+            while merged_from < len(kept) and sizes[merged_from] >= _WORTH_KEEPING:
+                merged_from += 1
+            del kept[merged_from:]
+        self._pieces: list[_Piece] = []
+        for piece in kept:
+            self._build(txn, start, piece.start, deleted_from)
+            self._pieces.append(piece)
+            start = piece.stop
+        self._build(txn, start, stop, deleted_from)
+        self.segments = tuple([piece.segment for piece in self._pieces if piece.segment])
 
-        def build(start: int, stop: int) -> Iterator[_Piece]:
-            while start < stop:
+    def _build(self, txn: Txn, start: int, stop: int, deleted_from: Callable[[int], UInt64s]) -> None:
+        while start < stop:
+            if start >= self._consecutive_from:
+                piece = _of_consecutive_rows(txn, start, min(stop, start + segments.MOST_ROWS), self.fields)
+            else:
                 row_ids, data, _, following = segments.build(
-                    txn, state, start, stop, deleted_from(start), self.fields
+                    txn, self._state, start, stop, deleted_from(start), self.fields
                 )
                 span = row_ids[[0, -1]].tolist() if data else None
-                yield _Piece(
-                    start,
-                    following,
-                    native.Segment(span[0], span[1] + 1, len(row_ids), data=data) if span else None,
-                )
-                start = following
+                segment = native.Segment(span[0], span[1] + 1, len(row_ids), data=data) if span else None
+                piece = _Piece(start, following, segment)
+            self._pieces.append(piece)
+            start = piece.stop
 
-        self._pieces: list[_Piece] = []
-        start = state.indexed_rows
-        for piece in earlier._pieces if earlier and earlier.fields == self.fields else ():
-            if piece.start >= start and (
-                piece.stop - piece.start >= _WORTH_KEEPING or piece.stop == state.next_row_id
-            ):
-                self._pieces += [*build(start, piece.start), piece]
-                start = piece.stop
-        self._pieces += build(start, state.next_row_id)
-        self.segments = tuple(piece.segment for piece in self._pieces if piece.segment)
+
+def _of_consecutive_rows(txn: Txn, start: int, stop: int, fields: set[str]) -> _Piece:
+    """Without NumPy, as this follows every commit, when the CPU's caches hold little of its code."""
+    blocks, stop = items.METADATA.blocks_between(txn, start, stop, segments.MOST_WEIGHT)
+    row_ids, paths = memoryview(array("Q", range(start, stop))), [field.encode() for field in fields]
+    data, rows, _, _ = native.build_segment(row_ids, blocks, paths, True, 0, segments.MOST_WEIGHT, False)
+    return _Piece(start, start + rows, native.Segment(start, start + rows, rows, data=data))

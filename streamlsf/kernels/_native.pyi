@@ -18,9 +18,7 @@ FINE_STEP: float
 BY_THRESHOLD: int
 BY_PROBABILITY: int
 BY_STOP_SCORE: int
-TABLE_BUCKETS: int
-TABLE_CHUNKS: int
-TABLE_BLOCKS: int
+POINTER_VERSIONS: int
 BY_LISTING: int
 MAX_NESTING: int
 DATE_TYPE: int
@@ -128,8 +126,8 @@ def join_checked(values: list[Any], /) -> bytes:
 def read_ahead(value: Bytes, window: int, /) -> int:
     """Has the system read what follows the value, unless `window`, the last call's result, covers it."""
 
-def look_at_disk() -> None:
-    """Has the next query prefetch its pages if this thread has read from disk since the last look."""
+def value_places(descriptor: int, first: bytes, prefix_size: int, most: int, /) -> bytes:
+    """Pairs of uint64: where the large values of these keys start and stop in LMDB's file."""
 
 def page_size(count: int, width: int, /) -> int: ...
 def page_count(size: int, width: int, /) -> int:
@@ -186,6 +184,8 @@ def sign_codes(
 
 class BlockGroup:
     def __new__(cls, blocks: list[Any], stable_size: int, /) -> BlockGroup: ...
+    def check(self, blocks: list[Any], /) -> None:
+        """Raises AssertionError unless it holds just these."""
 
 class Segment:
     """Either stored, with a number, or in memory, with data."""
@@ -210,6 +210,9 @@ class Selection:
     def __new__(
         cls, fetcher: PageFetcher, program: bytes, segments: tuple[Segment, ...], deleted_runs: list[Any], /
     ) -> Selection: ...
+    def check_pages(self, fetcher: PageFetcher, /) -> None:
+        """Raises AssertionError unless the pages that its segments have cached are the fetcher's."""
+
     def estimate(self) -> Estimate: ...
     def count(self, fetcher: PageFetcher, /) -> int:
         """Lists the live matches, as a search BY_LISTING requires."""
@@ -279,6 +282,18 @@ class BucketCache:
 class PointerCache:
     def __new__(cls, stable_size: int, /) -> PointerCache: ...
 
+class LogIndex:
+    def __new__(cls, start: int, capacity: int, name_stop: int, stable_size: int, /) -> LogIndex: ...
+    def end(self) -> int: ...
+    def extend(self, start: int, names: Bytes, /) -> None:
+        """Takes the buckets of the positions from `start` on, as far as they are new."""
+
+class Prefetcher:
+    def __new__(
+        cls, path: bytes, buckets: bytes, chunks: bytes, blocks: bytes, segments: bytes, /
+    ) -> Prefetcher:
+        """Takes the data file, and the prefixes of the four tables."""
+
 class Fetcher(PageFetcher, Protocol):
     def bucket(self, name: int, /) -> list[Any]: ...
     def chunk(self, number: int, /) -> Bytes: ...
@@ -291,21 +306,32 @@ class Searcher:
         filters: Filters,
         eta: int,
         bucket_cache: BucketCache,
-        log_pointers: PointerCache,
-        log_runs: list[Any],
-        log_start: int,
-        log_end: int,
         chunk_rows: int,
         record_pointers: PointerCache,
         half: bool,
-        last_row_id: int,
         block_shift: int,
-        deleted_runs: list[Any],
-        stable_log_end: int,
         code_rotation: Filters,
-        make_fetcher: Callable[[Any], Fetcher],
-        prefetch: Callable[[int, bytes], None] | None,
-    ) -> Searcher: ...
+        make_fetcher: Callable[[Any], Fetcher] = ...,
+        prefetcher: Prefetcher = ...,
+        checks_caches: bool = False,
+    ) -> Searcher:
+        """For a state with no log and no deletes."""
+
+    def at(
+        self,
+        logs: tuple[LogIndex, ...],
+        log_start: int,
+        stable_log_end: int,
+        log_end: int,
+        merged: tuple[int, int],
+        last_row_id: int,
+        rewritten_buckets: tuple[int, int],
+        rewritten_records: tuple[int, int],
+        deleted_runs: list[Any],
+        /,
+    ) -> Searcher:
+        """One for another state, with the same caches. `Contents` in search.h explains the arguments."""
+
     def search(
         self,
         fetcher: Fetcher,

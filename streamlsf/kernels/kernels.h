@@ -25,7 +25,7 @@ enum {
     CHECKSUM_BYTES = 4,
 };
 
-typedef enum { OK, NO_MEMORY, DAMAGED, CALLBACK_FAILED } Status;
+typedef enum { OK, NO_MEMORY, DAMAGED, CALLBACK_FAILED, STALE } Status;
 
 typedef struct {
     const uint8_t *data;

@@ -15,7 +15,10 @@ from streamlsf.storage.segments import PageFetcher
 def select(txn: Txn, view: View, condition: Condition) -> native.Selection:
     refuse_unindexed(condition, view.state.unindexed)
     segments = view.segments(txn, condition.fields)
-    return native.Selection(PageFetcher(txn), condition.program, segments, view.deletions(txn).runs)
+    selection = native.Selection(PageFetcher(txn), condition.program, segments, view.deletions(txn).runs)
+    if view.checks_caches:
+        selection.check_pages(PageFetcher(txn))
+    return selection
 
 
 def count(txn: Txn, view: View, condition: Condition) -> int:

@@ -1,4 +1,4 @@
-"""Sets the kernel up for one generation at one commit, reusing what the last commit's set-up learnt."""
+"""Sets the kernel up for one generation at one commit, by what has changed since the last set-up."""
 
 from __future__ import annotations
 
@@ -9,24 +9,98 @@ from pathlib import Path
 from streamlsf.arrays import UInt64s
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.kernels import native
-from streamlsf.search import sorted_runs
-from streamlsf.storage import items, segments
+from streamlsf.storage import items, prefetch, segments
 from streamlsf.storage.buckets import Buckets, Fetcher
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.prefetch import Prefetcher, prefetch_rows
-from streamlsf.storage.state import Committed, State
+from streamlsf.storage.rewrites import checks_caches, rewritten_buckets, rewritten_records
+from streamlsf.storage.state import Committed, Generation, State
 
 _BUCKET_CACHE_NAMES = 2**17
 _COPIED_PAGES = 8_192  # the bucket cache has room for so many that are just too small to be pointed to
+_LEAST_LOG_ROOM, _LOG_ROOM_SHARE = 1_024, 8  # of the entries in buckets: more than a merge lets the log have
+
+
+class _Caches:
+    """Of one generation. All its states share them, in any thread, as each pointer has a version."""
+
+    def __init__(
+        self,
+        txn: Txn,
+        state: State,
+        matrix: FilterMatrix,
+        folder: Path,
+        stable_size: int,
+        earlier: _Caches | None,
+    ) -> None:
+        plan = state.serving.plan
+        self._generation, self._format = state.serving.number, state.format
+        self.buckets = Buckets(state.serving, state.dim)
+        names = min(math.comb(plan.m, plan.eta) + 1, _BUCKET_CACHE_NAMES)
+        self._bucket_cache = native.BucketCache(
+            names, _COPIED_PAGES * stable_size, stable_size, self.buckets.width
+        )
+        if earlier and earlier._serves_records(state):
+            self._records: native.PointerCache = earlier._records
+            self._first_pass: int = earlier._first_pass
+        else:
+            self._records, self._first_pass = (
+                native.PointerCache(stable_size),
+                rewritten_records(state).passes,
+            )
+        rows_per_block = items.records(state).full_block_bytes(txn) // (state.vector_bytes + 32)
+        self.searcher = native.Searcher(
+            filters=matrix.query_kernel,
+            eta=plan.eta,
+            bucket_cache=self._bucket_cache,
+            chunk_rows=self.buckets.log_entries.chunk_rows,
+            record_pointers=self._records,
+            half=state.dtype == "float16",
+            block_shift=max(rows_per_block.bit_length() - 1, 0),
+            code_rotation=segments.code_rotation(state.dim, state.rotation_seed),
+            make_fetcher=functools.partial(Fetcher, buckets=self.buckets),
+            prefetcher=prefetch.prefetcher(folder, self.buckets),
+            checks_caches=checks_caches(),
+        )
+
+    def serve(self, state: State) -> bool:
+        return (
+            state.serving.number == self._generation
+            and self._serves_records(state)
+            and not self._bucket_cache.is_full()
+        )
+
+    def _serves_records(self, state: State) -> bool:
+        """Their pointers have room for only so many versions."""
+        passes = rewritten_records(state).passes - self._first_pass
+        return state.format == self._format and 0 <= passes < native.POINTER_VERSIONS - 1
+
+
+class _IndexedLog:
+    """The log's positions from `start` on, by bucket. It is replaced when it is full or mostly merged."""
+
+    def __init__(self, generation: Generation, start: int, room: int, stable_size: int) -> None:
+        self._generation, self._start, self._limit = generation.number, start, start + room
+        name_stop = min(generation.plan.m**generation.plan.eta, 2**64 - 1)
+        self.index = native.LogIndex(start, room, name_stop, stable_size)
+
+    def serves(self, generation: Generation, start: int, stop: int) -> bool:
+        return (
+            generation.number == self._generation
+            and 0 <= start - self._start <= stop - start
+            and start <= self.index.end()
+            and stop <= self._limit
+        )
+
+    def extend(self, txn: Txn, folder: Path, buckets: Buckets, stop: int) -> None:
+        if (start := self.index.end()) < stop:
+            prefetch.prefetch_rows(folder, buckets.log_buckets, start, stop)
+            self.index.extend(start, buckets.log_buckets.read_bytes(txn, start, stop))
 
 
 class Prober:
-    """Immutable, but for its bucket cache and pointer cache, so that threads and snapshots share it.
+    """Immutable, but for the caches that it shares with others, so that threads and snapshots share it."""
 
-    Those point into LMDB's map beyond the transaction that filled them. That is sound: LMDB keeps a value
-    of half a page or more on pages of its own, and never moves it until it is rewritten. So it lies in the
-    same place in all snapshots with the same `page_epoch`, log start or `records_epoch`.
-    """
+    __slots__ = ("_caches", "_log", "_uncommitted_log", "buckets", "searcher")
 
     def __init__(
         self,
@@ -39,62 +113,36 @@ class Prober:
         stable_size: int,
         earlier: Prober | None,
     ) -> None:
-        self._state, serving = state, state.serving
-        same_records = earlier and earlier._state.records_epoch == state.records_epoch
-        self._records: native.PointerCache = (
-            earlier._records if earlier and same_records else native.PointerCache(stable_size)
+        serving = state.serving
+        caches, log, added = (
+            (earlier._caches, earlier._log, earlier._uncommitted_log) if earlier else [None] * 3
         )
-        if earlier and earlier._state.serving.number != serving.number:
-            earlier = None
-        self.buckets: Buckets = earlier.buckets if earlier else Buckets(serving, state.dim)
-
-        if (
-            earlier
-            and earlier._state.serving.page_epoch == serving.page_epoch
-            and not earlier.bucket_cache.is_full()
-        ):
-            self.bucket_cache: native.BucketCache = earlier.bucket_cache
-        else:
-            names = min(math.comb(serving.plan.m, serving.plan.eta) + 1, _BUCKET_CACHE_NAMES)
-            self.bucket_cache = native.BucketCache(
-                names, _COPIED_PAGES * stable_size, stable_size, self.buckets.width
-            )
-
-        self._follow_log(
-            txn, folder, earlier if earlier and earlier._log_leads_to(state) else None, stable_size
-        )
-        rows_per_block = items.records(state).full_block_bytes(txn) // (state.vector_bytes + 32)
-        self.searcher = native.Searcher(
-            filters=matrix.query_kernel,
-            eta=serving.plan.eta,
-            bucket_cache=self.bucket_cache,
-            log_pointers=self._chunks,
-            log_runs=self._log,
-            log_start=state.serving.log_start,
-            log_end=state.serving.log_end,
-            chunk_rows=self.buckets.log_entries.chunk_rows,
-            record_pointers=self._records,
-            half=state.dtype == "float16",
-            last_row_id=max(committed.next_row_id - 1, 0),
-            block_shift=max(rows_per_block.bit_length() - 1, 0),
-            deleted_runs=deleted_runs,
-            stable_log_end=committed.log_end,
-            code_rotation=segments.code_rotation(state.dim, state.rotation_seed),
-            make_fetcher=functools.partial(Fetcher, buckets=self.buckets),
-            prefetch=Prefetcher(folder, self.buckets),
-        )
-        native.look_at_disk()  # so that the first query after opening knows
-
-    def _log_leads_to(self, state: State) -> bool:
-        mine, theirs = self._state.serving, state.serving
-        return mine.log_start == theirs.log_start and mine.log_end <= theirs.log_end
-
-    def _follow_log(self, txn: Txn, folder: Path, earlier: Prober | None, stable_size: int) -> None:
-        serving = self._state.serving
-        self._chunks: native.PointerCache = earlier._chunks if earlier else native.PointerCache(stable_size)
-        start = earlier._state.serving.log_end if earlier else serving.log_start
-        prefetch_rows(folder, self.buckets.log_buckets, start, serving.log_end)
-        names = self.buckets.log_buckets.read_values(txn, start, serving.log_end)
-        self._log: list[sorted_runs.LogRun] = sorted_runs.with_entries(
-            earlier._log if earlier else [], names, start, serving.plan.m if serving.plan.eta == 1 else None
+        if caches is None or not caches.serve(state):
+            caches = _Caches(txn, state, matrix, folder, stable_size, caches)
+        start, stop = serving.log_start, serving.log_end
+        stable_stop = min(max(committed.log_end, start), stop)
+        if log is None or not log.serves(serving, start, stable_stop):
+            room = max(2 * (stable_stop - start), serving.entries // _LOG_ROOM_SHARE, _LEAST_LOG_ROOM)
+            log = _IndexedLog(serving, start, room, stable_size)
+        log.extend(txn, folder, caches.buckets, stable_stop)
+        logs: tuple[native.LogIndex, ...] = (log.index,) if start < stop else ()
+        if stable_stop < stop:  # these positions get another meaning if the transaction is undone
+            if added is None or not added.serves(serving, stable_stop, stop):
+                added = _IndexedLog(serving, stable_stop, 2 * (stop - stable_stop), stable_size)
+            added.extend(txn, folder, caches.buckets, stop)
+            logs += (added.index,)
+        self._caches: _Caches = caches
+        self._log: _IndexedLog = log
+        self._uncommitted_log: _IndexedLog | None = added
+        self.buckets: Buckets = caches.buckets
+        self.searcher: native.Searcher = caches.searcher.at(
+            logs,
+            start,
+            stable_stop,
+            stop,
+            (serving.merge.log_stop, serving.merge.next_bucket) if serving.merge else (0, 0),
+            max(committed.next_row_id - 1, 0),
+            rewritten_buckets(state),
+            rewritten_records(state),
+            deleted_runs,
         )

@@ -12,9 +12,9 @@ from streamlsf.conditions.segment_set import MemorySegments, StoredSegments
 from streamlsf.kernels import native
 from streamlsf.results import Hits
 from streamlsf.search.block_groups import BlockGroups
+from streamlsf.search.deletions import Deletions
 from streamlsf.search.probing import Prober
-from streamlsf.search.sorted_runs import Deletions
-from streamlsf.storage import filter_file
+from streamlsf.storage import filter_file, rewrites
 from streamlsf.storage.ids import IdTable
 from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
@@ -32,12 +32,13 @@ class _Parts:
     stored_segments: StoredSegments | None = None
     memory_segments: MemorySegments | None = None
     block_groups: BlockGroups | None = None
+    checks_caches: bool = False
 
 
 class _Latest:
     def __init__(self) -> None:
         self.view: View | None = None
-        self.parts = _Parts()
+        self.parts = _Parts(checks_caches=rewrites.checks_caches())
 
 
 class View:
@@ -54,7 +55,7 @@ class View:
         self.plain_searches: dict[
             tuple[int, float | None], Callable[[Txn, object], Hits | Literal[False] | None]
         ] = {}
-        self._own, self._latest = _Parts(), latest
+        self._own, self._latest, self.checks_caches = _Parts(), latest, latest.checks_caches
         # LMDB gives a value of this size pages of its own, where it stays until it is rewritten.
         self._stable_size = environment.page_bytes // 2
 
@@ -66,7 +67,8 @@ class View:
 
     def deletions(self, txn: Txn) -> Deletions:
         if (part := self._own.deletions) is None:
-            part = Deletions(txn, self.state, self.environment.path, self._latest.deletions)
+            if (part := self._latest.deletions) is None or not part.are_those_of(self.state):
+                part = Deletions(txn, self.state, self.environment.path, part)
             self._own.deletions = self._latest.deletions = part
         return part
 
@@ -103,7 +105,8 @@ class View:
         """They cover every row, with these fields at least."""
         own, latest, state = self._own, self._latest, self.state
         if (stored := own.stored_segments) is None:
-            stored = StoredSegments(txn, state, self.committed, self._stable_size, latest.stored_segments)
+            if (stored := latest.stored_segments) is None or stored.epoch != state.next_segment:
+                stored = StoredSegments(txn, state, self.committed, self._stable_size, stored)
             own.stored_segments = latest.stored_segments = stored
         if state.indexed_rows == state.next_row_id:
             return stored.segments

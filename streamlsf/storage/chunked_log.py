@@ -29,9 +29,15 @@ class ChunkedLog:
         )
         return end + len(rows)
 
-    def read(self, txn: Txn, start: int, stop: int) -> UInt8s:
+    def read_bytes(self, txn: Txn, start: int, stop: int) -> bytes:
         chunks = range(start // self.chunk_rows, -(-stop // self.chunk_rows) if start < stop else 0)
-        return self._rows(self._join(txn, chunks, stop))[start % self.chunk_rows :][: stop - start]
+        skipped = start % self.chunk_rows
+        return self._join(txn, chunks, stop)[
+            skipped * self.row_bytes : (skipped + stop - start) * self.row_bytes
+        ]
+
+    def read(self, txn: Txn, start: int, stop: int) -> UInt8s:
+        return self._rows(self.read_bytes(txn, start, stop))
 
     def read_values(self, txn: Txn, start: int, stop: int) -> UInt64s:
         return self.read(txn, start, stop).view(np.uint64).ravel()

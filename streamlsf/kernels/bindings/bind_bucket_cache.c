@@ -1,7 +1,7 @@
-/* The BucketCache type: a table from names to checked pages, shared by all queries on unchanged storage.
+/* The BucketCache type: a table from names to checked pages, shared by all queries on one generation.
 
    Values of at least `stable_size` bytes are only pointed to: the caller promises that they stay where
-   they are for as long as it uses the bucket cache. Smaller ones are copied. */
+   they are in every state that gives their bucket the same version. Smaller ones are copied. */
 #include <stdatomic.h>
 
 #include "bindings/binding.h"
@@ -10,33 +10,73 @@ struct BucketCacheObject {
     PyObject_HEAD BucketTable table;
     size_t room, bytes_left, stable_size;
     size_t width;
+    /* Queries enter in one of two periods, by turns. What was replaced during a period is freed when that is
+       over and its queries have left. */
+    unsigned period;
+    size_t queries[2];
+    Spans *retired[2];
 };
 
 size_t bucket_cache_width(BucketCacheObject *bucket_cache) { return bucket_cache->width; }
 
 const BucketTable *bucket_cache_table(BucketCacheObject *bucket_cache) { return &bucket_cache->table; }
 
-static Status check_values(BucketCacheObject *bucket_cache, PyObject *buffers, Borrowed *borrowed,
-                           Buffer *values, size_t *copied) {
+static void free_retired(BucketCacheObject *bucket_cache, unsigned period) {
+    for (Spans *spans; (spans = bucket_cache->retired[period]); free(spans)) {
+        bucket_cache->retired[period] = spans->next_retired;
+        bucket_cache->bytes_left += spans->bytes;
+    }
+}
+
+unsigned bucket_cache_enter(BucketCacheObject *bucket_cache) {
+    bucket_cache->queries[bucket_cache->period]++;
+    return bucket_cache->period;
+}
+
+void bucket_cache_leave(BucketCacheObject *bucket_cache, unsigned ticket) {
+    unsigned earlier = !bucket_cache->period;
+    bucket_cache->queries[ticket]--;
+    if (bucket_cache->queries[earlier]) return;
+    free_retired(bucket_cache, earlier);
+    if (bucket_cache->retired[bucket_cache->period]) bucket_cache->period = earlier;
+}
+
+static uint8_t *checksum_of(const Spans *spans, size_t page) {
+    return (uint8_t *)(spans->spans + spans->count) + CHECKSUM_BYTES * page;
+}
+
+/* A merge rewrites only a bucket's last pages. */
+static bool was_checked(const Spans *earlier, size_t page, Span value) {
+    return earlier && page < earlier->count && earlier->spans[page].data == value.data &&
+           earlier->spans[page].size == value.size &&
+           !memcmp(checksum_of(earlier, page), value.data + value.size - CHECKSUM_BYTES, CHECKSUM_BYTES);
+}
+
+static Status check_values(BucketCacheObject *bucket_cache, const Spans *earlier, PyObject *buffers,
+                           Borrowed *borrowed, Buffer *values, size_t *bytes) {
     if (!require(PyList_Check(buffers), "a fetch must return a list")) return CALLBACK_FAILED;
     for (Py_ssize_t i = 0; i < PyList_Size(buffers); i++) {
         Page page;
         Span *value = buffer_extend(values, sizeof *value);
         if (!value) return NO_MEMORY;
         if (!borrow_span(borrowed, PyList_GetItem(buffers, i), value)) return CALLBACK_FAILED;
-        if (!page_open(*value, bucket_cache->width, &page)) return DAMAGED;
-        *copied += value->size < bucket_cache->stable_size ? value->size : 0;
+        if (!was_checked(earlier, (size_t)i, *value) && !page_open(*value, bucket_cache->width, &page))
+            return DAMAGED;
+        *bytes +=
+            sizeof *value + CHECKSUM_BYTES + (value->size < bucket_cache->stable_size ? value->size : 0);
     }
     return OK;
 }
 
-static Spans *copy_values(BucketCacheObject *bucket_cache, const Buffer *values, size_t size) {
-    Spans *spans = malloc(size);
+static Spans *copy_values(BucketCacheObject *bucket_cache, const Buffer *values, uint64_t version,
+                          size_t bytes) {
+    Spans *spans = malloc(bytes);
     if (!spans) return NULL;
-    spans->count = values->size / sizeof(Span);
-    uint8_t *copy = (uint8_t *)(spans->spans + spans->count);
+    *spans = (Spans){NULL, version, bytes, values->size / sizeof(Span)};
+    uint8_t *copy = checksum_of(spans, spans->count);
     for (size_t i = 0; i < spans->count; i++) {
         Span value = spans->spans[i] = ((const Span *)values->data)[i];
+        memcpy(checksum_of(spans, i), value.data + value.size - CHECKSUM_BYTES, CHECKSUM_BYTES);
         if (value.size >= bucket_cache->stable_size) continue;
         spans->spans[i].data = memcpy(copy, value.data, value.size);
         copy += value.size;
@@ -44,39 +84,46 @@ static Spans *copy_values(BucketCacheObject *bucket_cache, const Buffer *values,
     return spans;
 }
 
-static Status keep(BucketCacheObject *bucket_cache, uint64_t name, Spans *spans, size_t size, Buffer *loose) {
+static Status keep(BucketCacheObject *bucket_cache, uint64_t name, Spans *spans, Buffer *loose) {
     Spans *present;
     BucketSlot *slot = bucket_slot(&bucket_cache->table, name, &present);
-    if (size > bucket_cache->bytes_left) bucket_cache->room = 0;
-    if (!present && bucket_cache->room) {
-        bucket_cache->room--;
-        bucket_cache->bytes_left -= size;
-        slot->name = name;
-        atomic_store_explicit(&slot->spans, spans, memory_order_release);
-        return OK;
-    }
-    Spans **owned = buffer_extend(loose, sizeof *owned);
-    if (owned)
-        *owned = spans;
-    else
+    if (spans->bytes > bucket_cache->bytes_left) bucket_cache->room = 0;
+    if (!bucket_cache->room) {
+        if (!buffer_append(loose, &spans, sizeof spans)) return OK;
         free(spans);
-    return owned ? OK : NO_MEMORY;
+        return NO_MEMORY;
+    }
+    bucket_cache->bytes_left -= spans->bytes;
+    if (present) {
+        present->next_retired = bucket_cache->retired[bucket_cache->period];
+        bucket_cache->retired[bucket_cache->period] = present;
+    } else {
+        bucket_cache->room--;
+        slot->name = name;
+    }
+    atomic_store_explicit(&slot->spans, spans, memory_order_release);
+    return OK;
 }
 
-Status bucket_cache_fill(BucketCacheObject *bucket_cache, uint64_t name, PyObject *buffers, Buffer *loose,
-                         const Spans **result) {
+Status bucket_cache_fill(BucketCacheObject *bucket_cache, uint64_t name, uint64_t version, PyObject *buffers,
+                         Buffer *loose, const Spans **result) {
     Borrowed borrowed = {0};
     Buffer values = {0};
-    size_t size = sizeof(Spans);
-    Status status = check_values(bucket_cache, buffers, &borrowed, &values, &size);
+    size_t bytes = sizeof(Spans);
+    Status status = check_values(bucket_cache, find_bucket(&bucket_cache->table, name), buffers, &borrowed,
+                                 &values, &bytes);
     if (!status) {
-        Spans *spans = copy_values(bucket_cache, &values, size + values.size);
+        Spans *spans = copy_values(bucket_cache, &values, version, bytes);
         *result = spans;
-        status = spans ? keep(bucket_cache, name, spans, size + values.size, loose) : NO_MEMORY;
+        status = spans ? keep(bucket_cache, name, spans, loose) : NO_MEMORY;
     }
     free(values.data);
     release_borrowed(&borrowed);
     return status;
+}
+
+Status bucket_cache_compare(BucketCacheObject *bucket_cache, const Spans *cached, PyObject *buffers) {
+    return compare_with_buffers(cached->spans, cached->count, bucket_cache->stable_size, buffers);
 }
 
 static PyObject *bucket_cache_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
@@ -99,6 +146,8 @@ static PyObject *bucket_cache_new(PyTypeObject *type, PyObject *args, PyObject *
 static void bucket_cache_dealloc(PyObject *object) {
     BucketCacheObject *self = (BucketCacheObject *)object;
     for (size_t i = 0; self->table.slots && i <= self->table.mask; i++) free(self->table.slots[i].spans);
+    free_retired(self, 0);
+    free_retired(self, 1);
     free(self->table.slots);
     free_object(object);
 }

@@ -58,10 +58,22 @@ static void block_group_dealloc(PyObject *object) {
     free_object(object);
 }
 
-static PyType_Slot slots[] = {{Py_tp_new, block_group_new}, {Py_tp_dealloc, block_group_dealloc}, {0}};
+static PyObject *block_group_check(PyObject *object, PyObject *blocks) {
+    BlockGroupObject *self = (BlockGroupObject *)object;
+    return succeeded(compare_with_buffers(self->group.blocks, self->group.count, self->stable_size, blocks))
+               ? Py_NewRef(Py_None)
+               : NULL;
+}
+
+static PyMethodDef methods[] = {{"check", block_group_check, METH_O, NULL}, {NULL}};
+
+static PyType_Slot slots[] = {
+    {Py_tp_new, block_group_new}, {Py_tp_dealloc, block_group_dealloc}, {Py_tp_methods, methods}, {0}};
 
 PyType_Spec block_group_spec = {"streamlsf.kernels._native.BlockGroup", sizeof(BlockGroupObject), 0,
                                 Py_TPFLAGS_DEFAULT, slots};
+
+enum { READ_AHEAD_GROUPS = 2 };
 
 static void read_group_ahead(const BlockGroupObject *self) {
     for (size_t i = 0; i < self->group.count; i++)
@@ -69,14 +81,14 @@ static void read_group_ahead(const BlockGroupObject *self) {
 }
 
 /* Goes on from `at` for a fraction of a second, so that Ctrl-C gets its turn. */
-static Status scan_some(ExactScan *scan, BlockGroupObject *const *groups, size_t count, size_t *at) {
+static Status scan_some(ExactScan *scan, BlockGroupObject *const *groups, size_t count, size_t *at,
+                        DiskWatch *watch) {
     size_t enough = scan->scored + ((size_t)1 << 31) / (scan->dim * (scan->count + 8));
     Status status = OK;
     for (; *at < count && scan->scored <= enough && !status; ++*at) {
-        DiskWatch watch = disk_begin_query();
-        for (size_t i = *at; watch.prefetches && i < count && i < *at + 2; i++) read_group_ahead(groups[i]);
+        for (size_t i = *at; disk_is_cold(watch) && i < count && i < *at + READ_AHEAD_GROUPS; i++)
+            read_group_ahead(groups[i]);
         status = exact_scan_group(scan, &groups[*at]->group);
-        disk_end_query(watch);
     }
     return status;
 }
@@ -90,9 +102,10 @@ static bool scan_groups(ExactScan *scan, PyObject *tuple) {
         going = require(Py_TYPE((PyObject *)groups[i]) == (PyTypeObject *)block_group_type,
                         "expected block groups");
     }
+    DiskWatch watch = disk_watch(false);
     for (size_t at = 0; going && at < count;) {
         PyThreadState *released = PyEval_SaveThread();
-        Status status = scan_some(scan, groups, count, &at);
+        Status status = scan_some(scan, groups, count, &at, &watch);
         PyEval_RestoreThread(released);
         going = succeeded(status) && !PyErr_CheckSignals();
     }

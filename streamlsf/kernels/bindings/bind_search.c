@@ -3,11 +3,10 @@
 
 #include <math.h>
 
-#include "search/disk_watch.h"
-
 typedef struct {
-    PyObject_HEAD PyObject *arguments; /* keeps what the other fields point to alive */
-    PyObject *make_fetcher, *prefetch;
+    PyObject_HEAD PyObject *arguments, *state; /* keep what the other fields point to alive */
+    PyObject *make_fetcher;
+    Prefetcher *prefetcher;
     const Filters *filters;
     BucketCacheObject *buckets;
     Contents contents;
@@ -24,6 +23,8 @@ typedef struct {
     PyThreadState *released;
     Borrowed borrowed;
     Buffer loose;
+    unsigned ticket; /* of the bucket cache */
+    Prefetch prefetch;
 } Call;
 
 static void take_gil(Call *call) {
@@ -51,8 +52,18 @@ static Status source_bucket(void *context, uint64_t name, const Spans **spans) {
     Call *call = context;
     BucketCacheObject *bucket_cache = call->searcher->buckets;
     PyObject *pages = fetch(call, &call->bucket_method, "bucket", name);
+    uint64_t version = version_of(call->searcher->contents.rewritten_buckets, name);
     Status status =
-        pages ? bucket_cache_fill(bucket_cache, name, pages, &call->loose, spans) : CALLBACK_FAILED;
+        pages ? bucket_cache_fill(bucket_cache, name, version, pages, &call->loose, spans) : CALLBACK_FAILED;
+    Py_XDECREF(pages);
+    release_gil(call);
+    return status;
+}
+
+static Status source_check_bucket(void *context, uint64_t name, const Spans *cached) {
+    Call *call = context;
+    PyObject *pages = fetch(call, &call->bucket_method, "bucket", name);
+    Status status = pages ? bucket_cache_compare(call->searcher->buckets, cached, pages) : CALLBACK_FAILED;
     Py_XDECREF(pages);
     release_gil(call);
     return status;
@@ -79,23 +90,20 @@ static Status source_block(void *context, uint64_t row_id, Span *bytes) {
 
 static Status source_page(void *context, uint64_t segment, uint64_t page, Span *bytes) {
     Call *call = context;
+    if (prefetch_is_on(&call->prefetch)) prefetch_segment_page(&call->prefetch, segment, page);
     take_gil(call);
     Status status = fetch_segment_page(call->fetcher, &call->borrowed, segment, page, bytes);
     release_gil(call);
     return status;
 }
 
-static Status source_prefetch(void *context, Table table, const uint64_t *numbers, size_t count) {
-    Call *call = context;
-    take_gil(call);
-    PyObject *result = PyObject_CallFunction(call->searcher->prefetch, "iy#", (int)table,
-                                             (const char *)numbers, (Py_ssize_t)(8 * count));
-    Py_XDECREF(result);
+static void begin_query(Call *call) {
+    call->ticket = bucket_cache_enter(call->searcher->buckets);
     release_gil(call);
-    return result ? OK : CALLBACK_FAILED;
 }
 
 static void end_query(Call *call) {
+    bucket_cache_leave(call->searcher->buckets, call->ticket);
     for (size_t i = 0; i < call->loose.size / sizeof(void *); i++) free(((void **)call->loose.data)[i]);
     free(call->loose.data);
     release_borrowed(&call->borrowed);
@@ -105,15 +113,16 @@ static void end_query(Call *call) {
 
 static PyObject *answer(Call *call, const Request *request, Router *router, size_t point,
                         const float *vector) {
-    Source source = {call, bucket_cache_table(call->searcher->buckets), source_bucket, source_chunk,
-                     source_block};
-    DiskWatch watch = disk_begin_query();
-    if (watch.prefetches && call->searcher->prefetch != Py_None) source.prefetch = source_prefetch;
+    Source source = {call,           bucket_cache_table(call->searcher->buckets),
+                     source_bucket,  source_check_bucket,
+                     source_chunk,   source_block,
+                     &call->prefetch};
+    call->prefetch = prefetch_begin(call->searcher->prefetcher);
     Search search = {&call->searcher->contents, &source,          request,
                      call->searcher->filters,   .vector = vector, .segments = {call, source_page}};
     Status status =
         request->rule.kind == BY_LISTING ? scan_listed(&search) : search_run(&search, router, point);
-    disk_end_query(watch);
+    prefetch_end(&call->prefetch);
     take_gil(call);
     PyObject *result = succeeded(status) ? call->describe(&search) : NULL;
     search_free(&search);
@@ -128,7 +137,7 @@ static PyObject *answer_all(Call *call, const Request *request, const float *vec
     PyObject *answers = PyList_New(0);
     for (size_t row = 0; answers && row < count; row++) {
         const float *vector = vectors + row * filters->dim;
-        release_gil(call);
+        begin_query(call);
         if (request->rule.kind != BY_LISTING) router_row(&router, vectors, row, count);
         PyObject *found = answer(call, request, &router, row % VECTOR_BATCH, vector);
         if (!append_new(answers, found) || (row + 1 < count && PyErr_CheckSignals())) Py_CLEAR(answers);
@@ -205,7 +214,7 @@ static PyObject *searcher_search_one(PyObject *self, PyObject *const *args, Py_s
     float *vector = router.residual.centred; /* which a query has no other use for */
     PyObject *hits;
     if (read_query(args[3], call.searcher->filters, vector)) {
-        release_gil(&call);
+        begin_query(&call);
         router_row(&router, vector, 0, 1);
         hits = answer(&call, &request, &router, 0, vector);
     } else {
@@ -217,73 +226,83 @@ static PyObject *searcher_search_one(PyObject *self, PyObject *const *args, Py_s
     return hits;
 }
 
-static bool borrow_log(SearcherObject *self, PyObject *log) {
-    Contents *contents = &self->contents;
-    contents->log_runs = (size_t)PyList_Size(log);
-    bool going = require(contents->log_runs <= MAX_RUNS, "too many runs");
-    for (size_t i = 0; going && i < contents->log_runs; i++) {
-        PyObject *record = PyList_GetItem(log, (Py_ssize_t)i);
-        LogRun *run = contents->log + i;
-        going = borrow_sorted_field(&self->borrowed, record, "buckets", &run->buckets) &&
-                borrow_sorted_field(&self->borrowed, record, "ends", &run->ends) &&
-                borrow_sorted_field(&self->borrowed, record, "positions", &run->positions) &&
-                require(run->ends.count == run->buckets.count, "a run needs one end for each bucket");
-    }
-    return going;
-}
-
 static PyObject *searcher_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
-    PyObject *filters, *buckets, *chunks, *blocks, *log, *deleted, *rotation, *make_fetcher, *prefetch;
+    PyObject *filters, *buckets, *blocks, *rotation, *make_fetcher = Py_None, *prefetcher = NULL;
     Py_ssize_t eta, chunk_rows;
-    unsigned long long log_start, log_end, stable_log_end, last_row_id;
-    int half, block_shift;
-    static char *names[] = {"filters",         "eta",
-                            "bucket_cache",    "log_pointers",
-                            "log_runs",        "log_start",
-                            "log_end",         "chunk_rows",
-                            "record_pointers", "half",
-                            "last_row_id",     "block_shift",
-                            "deleted_runs",    "stable_log_end",
-                            "code_rotation",   "make_fetcher",
-                            "prefetch",        NULL};
-    if (!PyArg_ParseTupleAndKeywords(
-            args, keywords, "$O!nO!O!O!KKnO!pKiO!KO!OO", names, filters_type, &filters, &eta,
-            bucket_cache_type, &buckets, pointer_cache_type, &chunks, &PyList_Type, &log, &log_start,
-            &log_end, &chunk_rows, pointer_cache_type, &blocks, &half, &last_row_id, &block_shift,
-            &PyList_Type, &deleted, &stable_log_end, filters_type, &rotation, &make_fetcher, &prefetch) ||
+    int half, block_shift, checks_caches = false;
+    static char *names[] = {"filters",         "eta",        "bucket_cache",  "chunk_rows",
+                            "record_pointers", "half",       "block_shift",   "code_rotation",
+                            "make_fetcher",    "prefetcher", "checks_caches", NULL};
+    if (!require(keywords && !PyTuple_Size(args), "expected keywords only") ||
+        !PyArg_ParseTupleAndKeywords(args, keywords, "O!nO!nO!piO!|OO!p", names, filters_type, &filters, &eta,
+                                     bucket_cache_type, &buckets, &chunk_rows, pointer_cache_type, &blocks,
+                                     &half, &block_shift, filters_type, &rotation, &make_fetcher,
+                                     prefetcher_type, &prefetcher, &checks_caches) ||
         !require(eta > 0 && eta <= MAX_ETA && chunk_rows > 0 && block_shift >= 0 && block_shift < 32 &&
-                     chunks != blocks && filters_of(rotation)->dim == filters_of(filters)->dim,
+                     filters_of(rotation)->dim == filters_of(filters)->dim,
                  "a size is out of range") ||
-        !require(
-            bucket_cache_width((BucketCacheObject *)buckets) == ((FiltersObject *)filters)->filters.width,
-            "the bucket cache is of another width"))
+        !require(bucket_cache_width((BucketCacheObject *)buckets) == filters_of(filters)->width,
+                 "the bucket cache is of another width"))
         return NULL;
     SearcherObject *self = (SearcherObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    self->arguments = PyDict_Copy(keywords);
-    self->filters = &((FiltersObject *)filters)->filters;
+    self->filters = filters_of(filters);
     self->make_fetcher = make_fetcher;
-    self->prefetch = prefetch;
+    self->prefetcher = prefetcher ? &((PrefetcherObject *)prefetcher)->prefetcher : NULL;
     self->buckets = (BucketCacheObject *)buckets;
     self->contents = (Contents){
         .eta = (size_t)eta,
         .half = half,
-        .log_start = log_start,
-        .log_end = log_end,
+        .checks_caches = checks_caches,
         .chunk_rows = (uint64_t)chunk_rows,
-        .stable_log_end = stable_log_end,
         .code_rotation = filters_of(rotation),
-        .last_row_id = last_row_id,
-        .chunks = ((PointerCacheObject *)chunks)->pointer_cache,
         .blocks = ((PointerCacheObject *)blocks)->pointer_cache,
         .last = &self->last,
         .block_shift = (unsigned)block_shift,
     };
-    if (self->arguments && borrow_log(self, log) &&
-        borrow_runs(&self->borrowed, deleted, &self->contents.deleted))
-        return (PyObject *)self;
-    Py_DECREF(self);
-    return NULL;
+    if (!(self->arguments = PyDict_Copy(keywords))) Py_CLEAR(self);
+    return (PyObject *)self;
+}
+
+static bool set_logs(Contents *contents, PyObject *logs) {
+    contents->log_parts = (size_t)PyTuple_Size(logs);
+    if (!require(contents->log_parts <= 2, "the log has at most two parts")) return false;
+    for (size_t part = 0; part < contents->log_parts; part++) {
+        PyObject *log = PyTuple_GetItem(logs, (Py_ssize_t)part);
+        if (!require(Py_TYPE(log) == (PyTypeObject *)log_index_type, "expected log indexes")) return false;
+        contents->logs[part] = &((LogIndexObject *)log)->index;
+    }
+    if (contents->log_parts) contents->first_chunk = contents->logs[0]->start / contents->chunk_rows;
+    return true;
+}
+
+static SearcherObject *with_same_caches(const SearcherObject *other) {
+    SearcherObject *self = (SearcherObject *)PyType_GenericAlloc(Py_TYPE((PyObject *)other), 0);
+    if (!self) return NULL;
+    self->arguments = Py_NewRef(other->arguments);
+    self->make_fetcher = other->make_fetcher;
+    self->prefetcher = other->prefetcher;
+    self->filters = other->filters;
+    self->buckets = other->buckets;
+    self->contents = other->contents;
+    self->contents.last = &self->last;
+    return self;
+}
+
+static PyObject *searcher_at(PyObject *other, PyObject *args) {
+    SearcherObject *self = with_same_caches((SearcherObject *)other);
+    if (!self) return NULL;
+    Contents *at = &self->contents;
+    PyObject *logs, *deleted;
+    self->state = Py_NewRef(args);
+    if (!PyArg_ParseTuple(args, "O!KKK(KK)K(KK)(KK)O!", &PyTuple_Type, &logs, &at->log_start,
+                          &at->stable_log_end, &at->log_end, &at->merged_log_stop, &at->merged_buckets,
+                          &at->last_row_id, &at->rewritten_buckets.passes, &at->rewritten_buckets.position,
+                          &at->rewritten_records.passes, &at->rewritten_records.position, &PyList_Type,
+                          &deleted) ||
+        !set_logs(at, logs) || !borrow_runs(&self->borrowed, deleted, &at->deleted))
+        Py_CLEAR(self);
+    return (PyObject *)self;
 }
 
 static void searcher_dealloc(PyObject *object) {
@@ -292,10 +311,12 @@ static void searcher_dealloc(PyObject *object) {
     free(self->last.chunk);
     free(self->last.block);
     Py_XDECREF(self->arguments);
+    Py_XDECREF(self->state);
     free_object(object);
 }
 
 static PyMethodDef methods[] = {
+    {"at", searcher_at, METH_VARARGS, NULL},
     {"search", searcher_search, METH_VARARGS, NULL},
     {"search_one", (PyCFunction)(void (*)(void))searcher_search_one, METH_FASTCALL, NULL},
     {NULL}};

@@ -105,7 +105,28 @@ static PyObject *selection_row_ids(PyObject *self, PyObject *fetcher) {
     return bytes_from(&row_ids);
 }
 
+static Status compare_pages(Selection *selection, SegmentReader *reader) {
+    for (const SegmentPlan *plan = selection->plans; plan < selection->plans + selection->plan_count;
+         plan++) {
+        const Segment *segment = plan->segment;
+        for (size_t page = 0; segment->stable_size && page < segment_pages(segment); page++) {
+            Span fresh;
+            const uint8_t *cached = segment->pages[page];
+            Status status = cached ? reader->page(reader->context, segment->number, page, &fresh) : OK;
+            if (status) return status;
+            if (cached && !(fresh.size && is_same_value(cached, fresh, segment->stable_size))) return STALE;
+        }
+    }
+    return OK;
+}
+
+static PyObject *selection_check_pages(PyObject *self, PyObject *fetcher) {
+    return run_step(&((SelectionObject *)self)->selection, fetcher, compare_pages) ? Py_NewRef(Py_None)
+                                                                                   : NULL;
+}
+
 static PyMethodDef methods[] = {
+    {"check_pages", selection_check_pages, METH_O, NULL},
     {"estimate", selection_estimate, METH_NOARGS, NULL},
     {"count", selection_count, METH_O, NULL},
     {"row_ids", selection_row_ids, METH_O, NULL},

@@ -42,14 +42,10 @@ static PyObject *read_ahead(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "y*K", &value, &window)) return NULL;
     uintptr_t next = ((uintptr_t)value.buf + (size_t)value.len) & ~(uintptr_t)0xFFFF;
     PyBuffer_Release(&value);
+    if (!window) return PyLong_FromLong(1); /* most walks end at their first large value */
     if (next - window >= WINDOW / 2)
         disk_read_ahead((Span){(const uint8_t *)(uintptr_t)(window = next), WINDOW});
     return PyLong_FromUnsignedLongLong(window);
-}
-
-static PyObject *look_at_disk(PyObject *module, PyObject *unused) {
-    disk_look();
-    Py_RETURN_NONE;
 }
 
 static PyObject *page_size(PyObject *module, PyObject *args) {
@@ -286,6 +282,5 @@ PyMethodDef storage_methods[] = {
     {"scan_exactly", scan_exactly, METH_VARARGS, NULL},
     {"first_too_long", first_too_long, METH_VARARGS, NULL},
     {"pair_similarities", pair_similarities, METH_VARARGS, NULL},
-    {"look_at_disk", look_at_disk, METH_NOARGS, NULL},
     {NULL},
 };

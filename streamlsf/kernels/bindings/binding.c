@@ -9,6 +9,8 @@ bool succeeded(Status status) {
     if (status == NO_MEMORY) PyErr_NoMemory();
     if (status == DAMAGED)
         PyErr_SetString(damaged_error, "a stored value fails its checksum or is malformed");
+    if (status == STALE)
+        PyErr_SetString(PyExc_AssertionError, "a cached pointer differs from a fresh lookup");
     return status == OK;
 }
 
@@ -38,13 +40,6 @@ bool borrow_span(Borrowed *borrowed, PyObject *object, Span *span) {
 
 bool borrow_sorted(Borrowed *borrowed, PyObject *object, Sorted *sorted) {
     return borrow(borrowed, object, 8, (const void **)&sorted->values, &sorted->count);
-}
-
-bool borrow_sorted_field(Borrowed *borrowed, PyObject *record, const char *name, Sorted *sorted) {
-    PyObject *field = PyObject_GetAttrString(record, name);
-    bool held = field && borrow_sorted(borrowed, field, sorted);
-    Py_XDECREF(field);
-    return held;
 }
 
 bool borrow_runs(Borrowed *borrowed, PyObject *list, SortedRuns *set) {
@@ -79,6 +74,21 @@ void release_borrowed(Borrowed *borrowed) {
     for (size_t i = 0; i < borrowed->views.size / sizeof(Py_buffer); i++)
         PyBuffer_Release((Py_buffer *)borrowed->views.data + i);
     free(borrowed->views.data);
+}
+
+Status compare_with_buffers(const Span *cached, size_t count, size_t stable_size, PyObject *list) {
+    if (!require(PyList_Check(list), "expected a list")) return CALLBACK_FAILED;
+    Borrowed borrowed = {0};
+    Status status = (size_t)PyList_Size(list) == count ? OK : STALE;
+    for (size_t i = 0; i < count && !status; i++) {
+        Span fresh;
+        if (!borrow_span(&borrowed, PyList_GetItem(list, (Py_ssize_t)i), &fresh))
+            status = CALLBACK_FAILED;
+        else if (fresh.size != cached[i].size || !is_same_value(cached[i].data, fresh, stable_size))
+            status = STALE;
+    }
+    release_borrowed(&borrowed);
+    return status;
 }
 
 PyObject *new_bytes(size_t size, void *data_pointer) {

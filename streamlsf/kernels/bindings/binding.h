@@ -17,8 +17,6 @@ typedef struct {
 bool borrow(Borrowed *, PyObject *, size_t item, const void **data, size_t *count);
 bool borrow_span(Borrowed *, PyObject *, Span *);
 bool borrow_sorted(Borrowed *, PyObject *, Sorted *);
-/* Borrows the attribute of a named record. */
-bool borrow_sorted_field(Borrowed *, PyObject *record, const char *name, Sorted *);
 bool borrow_runs(Borrowed *, PyObject *list, SortedRuns *);
 /* Borrows a list of blocks, and appends their Rows as block_select does. */
 bool select_rows(Borrowed *, PyObject *blocks, Sorted set, bool inside, size_t head, Buffer *rows);
@@ -28,6 +26,8 @@ bool borrow_floats(Borrowed *, PyObject *, size_t expected, const float **data);
 /* Borrows `count` ascending ends within 0 .. total. */
 bool borrow_ends(Borrowed *, PyObject *, size_t total, const int64_t **ends, size_t *count);
 void release_borrowed(Borrowed *);
+/* STALE unless the cached values are those of the list, as `is_same_value` sees it. */
+Status compare_with_buffers(const Span *cached, size_t count, size_t stable_size, PyObject *list);
 
 /* Raises ValueError unless the condition holds. */
 bool require(bool condition, const char *message);
@@ -75,13 +75,27 @@ typedef struct {
     PyObject_HEAD PointerCache pointer_cache;
 } PointerCacheObject;
 
-/* Remembers where checked pages lie. Reading takes no lock; filling needs the GIL. */
+typedef struct {
+    PyObject_HEAD LogIndex index;
+} LogIndexObject;
+
+typedef struct {
+    PyObject_HEAD Prefetcher prefetcher;
+    PyObject *arguments; /* keeps its path and prefixes alive */
+} PrefetcherObject;
+
+/* Remembers where checked pages lie. Reading its table takes no lock; all else needs the GIL. */
 typedef struct BucketCacheObject BucketCacheObject;
 size_t bucket_cache_width(BucketCacheObject *);
 const BucketTable *bucket_cache_table(BucketCacheObject *);
+/* What a query finds in the table stays alive until it leaves, with the ticket that it got on entering. */
+unsigned bucket_cache_enter(BucketCacheObject *);
+void bucket_cache_leave(BucketCacheObject *, unsigned ticket);
 /* Checks and caches a list of buffers. Once the bucket cache is full, `loose` gets the result to free. */
-Status bucket_cache_fill(BucketCacheObject *, uint64_t name, PyObject *buffers, Buffer *loose,
-                         const Spans **);
+Status bucket_cache_fill(BucketCacheObject *, uint64_t name, uint64_t version, PyObject *buffers,
+                         Buffer *loose, const Spans **);
+/* STALE unless the cached pages are these buffers. */
+Status bucket_cache_compare(BucketCacheObject *, const Spans *, PyObject *buffers);
 
 typedef struct {
     PyObject_HEAD Segment segment;
@@ -113,9 +127,9 @@ PyObject *name_buckets(PyObject *module, PyObject *args);
 PyObject *pack_filter_rows(PyObject *module, PyObject *args);
 
 extern PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type,
-    *segment_type, *selection_type, *block_group_type;
+    *segment_type, *selection_type, *block_group_type, *log_index_type, *prefetcher_type;
 extern PyType_Spec filters_spec, bucket_cache_spec, pointer_cache_spec, rule_spec, searcher_spec,
-    segment_spec, selection_spec, block_group_spec;
-extern PyMethodDef storage_methods[], segment_methods[];
+    segment_spec, selection_spec, block_group_spec, log_index_spec, prefetcher_spec;
+extern PyMethodDef storage_methods[], segment_methods[], prefetch_methods[];
 
 #endif

@@ -8,7 +8,7 @@
 
 const Ops *ops = &portable_ops;
 PyObject *damaged_error, *filters_type, *bucket_cache_type, *pointer_cache_type, *rule_type, *segment_type,
-    *selection_type, *block_group_type;
+    *selection_type, *block_group_type, *log_index_type, *prefetcher_type;
 
 static PyObject *paths(PyObject *module, PyObject *unused) {
     const Ops *found[MAX_PATHS];
@@ -98,9 +98,7 @@ static bool add_constants(PyObject *module) {
         CONSTANT(BY_THRESHOLD),
         CONSTANT(BY_PROBABILITY),
         CONSTANT(BY_STOP_SCORE),
-        CONSTANT(TABLE_BUCKETS),
-        CONSTANT(TABLE_CHUNKS),
-        CONSTANT(TABLE_BLOCKS),
+        CONSTANT(POINTER_VERSIONS),
         CONSTANT(BY_LISTING),
         CONSTANT(MAX_NESTING),
         CONSTANT(DATE_TYPE),
@@ -136,6 +134,9 @@ PyMODINIT_FUNC PyInit__native(void) {
         (segment_type = add_type(module, &segment_spec)) &&
         (selection_type = add_type(module, &selection_spec)) &&
         (block_group_type = add_type(module, &block_group_spec)) &&
+        (log_index_type = add_type(module, &log_index_spec)) &&
+        (prefetcher_type = add_type(module, &prefetcher_spec)) &&
+        PyModule_AddFunctions(module, prefetch_methods) == 0 &&
         (filters_type = add_type(module, &filters_spec)) &&
         (pointer_cache_type = add_type(module, &pointer_cache_spec)) &&
         (bucket_cache_type = add_type(module, &bucket_cache_spec)) && add_type(module, &searcher_spec))

@@ -1,5 +1,5 @@
-/* From a bucket's name to its checked pages. Nothing is ever removed or moved, so threads read without a
- * lock. */
+/* From a bucket's name to its checked pages. No name is ever removed or moved, so threads read without a
+   lock. The pages may be those of another state, which their version tells. */
 #ifndef STREAMLSF_BUCKET_TABLE_H
 #define STREAMLSF_BUCKET_TABLE_H
 
@@ -7,9 +7,11 @@
 
 #include "kernels.h"
 
-typedef struct {
-    size_t count;
-    Span spans[];
+typedef struct Spans {
+    struct Spans *next_retired;
+    uint64_t version; /* rewrite_cursor.h */
+    size_t bytes, count;
+    Span spans[]; /* followed by their checksums, and by the copies of the small ones */
 } Spans;
 
 typedef struct {

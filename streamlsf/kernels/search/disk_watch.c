@@ -1,7 +1,6 @@
 #define _GNU_SOURCE
 #include "search/disk_watch.h"
 
-#include <stdatomic.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <time.h>
@@ -11,42 +10,43 @@
 #define RUSAGE_THREAD RUSAGE_SELF
 #endif
 
-enum { COLD_BYTES = 1 << 16 };
-#define QUICK_SECONDS 5e-4 /* a query that waited for so many bytes takes longer */
+enum { COLD_FAULTS = 2, COLD_BYTES = 1 << 15 };
+#define LOOK_SECONDS 2e-4 /* about what those faults take on a fast disk */
 
-static atomic_bool is_cold;
-
-static long newly_read(void) {
-    static _Thread_local long before;
-    struct rusage usage;
-    if (getrusage(RUSAGE_THREAD, &usage)) return 0;
-    /* Not every system counts blocks, and an prefetched page causes no major fault. */
-    long blocks = 512 * usage.ru_inblock, faults = 4096 * usage.ru_majflt, earlier = before;
-    before = blocks > faults ? blocks : faults;
-    return before - earlier;
-}
-
-static double seconds_now(void) {
+double seconds_now(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
-void disk_look(void) {
-    if (newly_read() >= COLD_BYTES) is_cold = true;
+static DiskWatch look(void) {
+    struct rusage usage = {0};
+    getrusage(RUSAGE_THREAD, &usage);
+    /* Not every system counts blocks, and a prefetched page causes no major fault. */
+    long bytes = usage.ru_inblock ? 512 * usage.ru_inblock : 4096 * usage.ru_majflt;
+    return (DiskWatch){.has_looked = true, .faults = usage.ru_majflt, .bytes = bytes};
 }
 
-DiskWatch disk_begin_query(void) {
-    DiskWatch watch = {is_cold, seconds_now()};
-    if (watch.prefetches) newly_read(); /* what the program reads between queries must not keep this going */
+DiskWatch disk_watch(bool was_cold) {
+    DiskWatch watch = was_cold ? look() : (DiskWatch){.next_look = seconds_now() + LOOK_SECONDS};
+    watch.is_cold = was_cold;
     return watch;
 }
 
-void disk_end_query(DiskWatch watch) {
-    if (watch.prefetches)
-        is_cold = newly_read() >= COLD_BYTES;
-    else if (seconds_now() - watch.started > QUICK_SECONDS)
-        disk_look();
+bool disk_is_cold(DiskWatch *watch) {
+    if (watch->is_cold) return true;
+    double now = seconds_now();
+    if (now < watch->next_look) return false;
+    if (watch->has_looked)
+        watch->is_cold = look().faults - watch->faults >= COLD_FAULTS;
+    else
+        *watch = look();
+    watch->next_look = now + LOOK_SECONDS;
+    return watch->is_cold;
+}
+
+bool disk_stays_cold(const DiskWatch *watch) {
+    return watch->has_looked && look().bytes - watch->bytes >= COLD_BYTES;
 }
 
 void disk_read_ahead(Span mapped) {

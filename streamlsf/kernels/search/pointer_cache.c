@@ -9,13 +9,13 @@ enum { MOST_COPIED_BYTES = 16 << 20 };
 
 typedef struct Copy {
     struct Copy *earlier;
-    uint8_t data[];
+    _Alignas(POINTER_VERSIONS) uint8_t data[];
 } Copy;
 
 struct PointerTable {
     _Atomic(Copy *) latest_copy;
     atomic_size_t copied_bytes;
-    _Atomic(const uint8_t *) slots[POINTER_SLOTS];
+    _Atomic(uint64_t) slots[POINTER_SLOTS];
 };
 
 static const uint8_t *kept_copy(PointerTable *table, Span value) {
@@ -27,11 +27,15 @@ static const uint8_t *kept_copy(PointerTable *table, Span value) {
     return memcpy(copy->data, value.data, value.size);
 }
 
-void cache_value(const PointerCache *cache, uint64_t slot, Span value) {
+void cache_value(const PointerCache *cache, uint64_t number, uint64_t version, Span value) {
+    if (!can_be_tagged(number)) return;
     const uint8_t *lasting = value.data;
     if (value.size < cache->stable_size)
-        lasting = cached_pointer(cache, slot) ? NULL : kept_copy(cache->table, value);
-    if (lasting) atomic_store_explicit(cache->slots + slot % POINTER_SLOTS, lasting, memory_order_release);
+        lasting = cached_pointer(cache, number, version) ? NULL : kept_copy(cache->table, value);
+    uint64_t address = (uintptr_t)lasting;
+    if (address && !(address & ~ADDRESS_MASK))
+        atomic_store_explicit(cache->slots + number % POINTER_SLOTS, address | pointer_tag(number, version),
+                              memory_order_release);
 }
 
 void copy_once(_Atomic(uint8_t *) *copy, Span value) {

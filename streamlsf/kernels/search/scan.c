@@ -118,52 +118,11 @@ static Status scan_page(Search *search, const Page *page, Span ahead) {
     return consider_first(search, isinf(search->kth_score) ? search->survivors.size : waiting);
 }
 
-/* A full chunk never changes again, so it is checked once and its address is cached. */
-static Status find_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
-    const Contents *contents = search->contents;
-    uint64_t slot = chunk - contents->log_start / contents->chunk_rows;
-    if (slot < POINTER_SLOTS && (*rows = cached_pointer(&contents->chunks, slot))) return OK;
-    uint64_t left = contents->log_end - chunk * contents->chunk_rows;
-    if (left < contents->chunk_rows && (*rows = contents->last->chunk)) return OK;
-    Span bytes;
-    Status status = search->source->chunk(search->source->context, chunk, &bytes);
-    if (status) return status;
-    uint64_t count = left < contents->chunk_rows ? left : contents->chunk_rows;
-    if (bytes.size != count * entry_bytes(search->filters->width) + CHECKSUM_BYTES ||
-        !has_valid_checksum(bytes))
-        return DAMAGED;
-    bool is_final = (chunk + 1) * contents->chunk_rows <= contents->stable_log_end;
-    if (slot < POINTER_SLOTS && is_final) cache_value(&contents->chunks, slot, bytes);
-    if (left < contents->chunk_rows) copy_once(&contents->last->chunk, bytes);
-    *rows = bytes.data;
-    return OK;
-}
-
-static Sorted logged_in(const LogRun *run, uint64_t name) {
-    bool is_dense =
-        name < run->buckets.count && run->buckets.values[run->buckets.count - 1] == run->buckets.count - 1;
-    size_t at = is_dense ? name : lower_bound(run->buckets, name);
-    if (!is_dense && (at == run->buckets.count || run->buckets.values[at] != name)) return (Sorted){0};
-    uint64_t start = at ? run->ends.values[at - 1] : 0, end = run->ends.values[at];
-    /* Checked here, as borrow_ends would go through all the ends again after every commit. */
-    if (start > end || end > run->positions.count) return (Sorted){0};
-    return (Sorted){run->positions.values + start, end - start};
-}
-
-static Status find_row(Search *search, uint64_t position, const uint8_t **row) {
-    const Contents *contents = search->contents;
-    if (position < contents->log_start || position >= contents->log_end) return DAMAGED;
-    Status status = find_chunk(search, position / contents->chunk_rows, row);
-    if (!status) *row += position % contents->chunk_rows * entry_bytes(search->filters->width);
-    return status;
-}
-
-enum { LOG_BATCH = 32 };
+enum { LOG_BATCH = 3 * NODE_OFFSETS };
 
 static Status enqueue_logged(Search *search, const uint64_t *positions, size_t count) {
     const uint8_t *rows[LOG_BATCH];
-    Status status = OK;
-    for (size_t i = 0; i < count && !status; i++) status = find_row(search, positions[i], rows + i);
+    Status status = locate_logged(search, positions, count, rows);
     /* Most rows miss the TLB. Only in so tight a loop does the CPU walk their page tables side by side. */
     for (size_t i = 0; i < count && !status; i++) __builtin_prefetch(rows[i]);
     for (size_t i = 0; i < count && !status; i++) status = enqueue(search, entry_in_row(rows[i]));
@@ -173,51 +132,16 @@ static Status enqueue_logged(Search *search, const uint64_t *positions, size_t c
 
 static Status scan_log(Search *search, uint64_t name) {
     Status status = OK;
-    for (size_t r = 0; r < search->contents->log_runs; r++) {
-        Sorted logged = logged_in(search->contents->log + r, name);
-        for (size_t at = 0; at < logged.count && !status; at += LOG_BATCH) {
-            size_t left = logged.count - at;
-            status = enqueue_logged(search, logged.values + at, left < LOG_BATCH ? left : LOG_BATCH);
+    uint64_t positions[LOG_BATCH];
+    for (size_t part = 0; part < search->contents->log_parts; part++) {
+        LogWalk walk = walk_log(search->contents, part, name);
+        for (size_t count; !status && (count = log_walk_next(&walk, positions, LOG_BATCH));) {
+            status = enqueue_logged(search, positions, count);
             if (!status && search->survivors.size >= 2 * LOG_BATCH * sizeof(Survivor))
                 status = consider_first(search, LOG_BATCH * sizeof(Survivor));
         }
     }
     return status;
-}
-
-Status prefetch_bucket(Search *search, uint64_t name) {
-    enum { MOST_CHUNKS = 256 };
-    const Source *source = search->source;
-    if (!source->prefetch) return OK;
-    uint64_t chunks[MOST_CHUNKS];
-    size_t count = 0;
-    for (size_t r = 0; r < search->contents->log_runs; r++) {
-        Sorted logged = logged_in(search->contents->log + r, name);
-        for (size_t at = 0; at < logged.count && count < MOST_CHUNKS; at++) {
-            chunks[count] = logged.values[at] / search->contents->chunk_rows;
-            count += !count || chunks[count] != chunks[count - 1];
-        }
-    }
-    Status status = source->prefetch(source->context, TABLE_BUCKETS, &name, 1);
-    return status || !count ? status : source->prefetch(source->context, TABLE_CHUNKS, chunks, count);
-}
-
-void approach_bucket(const Search *search, uint64_t name, size_t stage) {
-    const BucketTable *cached = search->source->cached;
-    const LogRun *longest = search->contents->log_runs ? search->contents->log : NULL;
-    if (stage == 0) {
-        __builtin_prefetch(cached->slots + first_slot(cached, name));
-        if (longest && name < longest->ends.count) __builtin_prefetch(longest->ends.values + name);
-        return;
-    }
-    const Spans *pages = find_bucket(cached, name);
-    if (stage == 1) {
-        __builtin_prefetch(pages);
-        if (longest) __builtin_prefetch(logged_in(longest, name).values);
-        return;
-    }
-    /* Just a line of each page, for the walk of the page tables: that takes longer than loading the rest. */
-    for (size_t i = 0; pages && i < pages->count && i < 4; i++) __builtin_prefetch(pages->spans[i].data);
 }
 
 Page fetch_first_page(Search *search, const Spans *pages) {
@@ -228,8 +152,8 @@ Page fetch_first_page(Search *search, const Spans *pages) {
 }
 
 Status scan_bucket(Search *search, uint64_t name) {
-    const Spans *pages = find_bucket(search->source->cached, name);
-    Status status = pages ? OK : search->source->bucket(search->source->context, name, &pages);
+    const Spans *pages;
+    Status status = locate_bucket(search, name, &pages);
     if (status) return status;
     size_t width = search->filters->width;
     search->buckets++;

@@ -31,8 +31,8 @@ static Status probe_newest(Search *search) {
             search->anchor += along_row(search, probed[chosen[i]]);
         }
         uint64_t name = bucket_name(subset, others + 1, search->filters->m);
-        if (others) status = prefetch_bucket(search, name); /* a lone filter's was, a step ago */
-        if (!status) status = scan_bucket(search, name);
+        if (others) prefetch_bucket(search, name); /* a lone filter's was, a step ago */
+        status = scan_bucket(search, name);
         /* The first buckets change the hits the most, and with them what the next ones have to beat. */
         if (!status &&
             (search->request->first || search->steps < PROMPT_STEPS + leading_filters(search->filters)))
@@ -161,8 +161,8 @@ static Status probe_until_stopped(Search *search, Ranking *ranking, SuccessProba
         bool known = single && queue.count;
         search->upcoming = known ? find_bucket(search->source->cached, queue.filters[0].filter) : NULL;
         status = buffer_append(&search->probed, &next, sizeof next);
-        if (!status && !search->steps && single) status = prefetch_bucket(search, next.filter);
-        if (!status && known) status = prefetch_bucket(search, queue.filters[0].filter);
+        if (!search->steps && single) prefetch_bucket(search, next.filter);
+        if (known) prefetch_bucket(search, queue.filters[0].filter);
         if (!status) status = probe_newest(search);
     }
     return status;

@@ -8,39 +8,40 @@
 #include "storage/blocks.h"
 #include "search/success_probability.h"
 #include "storage/pages.h"
-#include "search/pointer_cache.h"
+#include "search/log_index.h"
+#include "search/prefetch.h"
+#include "search/rewrite_cursor.h"
 #include "search/shortlist.h"
-
-/* Positions in the log, grouped by bucket. A long run lists every bucket, so that none needs a search. */
-typedef struct {
-    Sorted buckets, ends, positions;
-} LogRun;
 
 /* What a query reads. The callbacks' results last until the query ends. */
 typedef struct {
-    size_t eta, log_runs;
+    size_t eta;
     bool half;
-    LogRun log[MAX_RUNS];
-    uint64_t log_start, log_end, chunk_rows;
+    bool checks_caches; /* compares each cached pointer that it uses with a fresh lookup */
+    /* The committed part of the log, and then what a transaction has added. */
+    const LogIndex *logs[2];
+    size_t log_parts;
+    uint64_t log_start, log_end, chunk_rows, first_chunk;
+    /* The merge under way has put the log up to this position into the buckets with names below that. */
+    uint64_t merged_log_stop, merged_buckets;
     /* Of the last commit. What lies beyond may still move, and so may the block that ends with that row. */
     uint64_t stable_log_end, last_row_id;
-    PointerCache chunks, blocks;
+    RewriteCursor rewritten_buckets, rewritten_records;
+    PointerCache blocks;
     LastValues *last;
     unsigned block_shift; /* row ids that differ only below this bit share a slot */
     SortedRuns deleted;
     const Filters *code_rotation; /* of the segments' sign codes */
 } Contents;
 
-typedef enum { TABLE_BUCKETS, TABLE_CHUNKS, TABLE_BLOCKS } Table;
-
 typedef struct {
     void *context;
     const BucketTable *cached; /* the buckets that need no fetching */
     Status (*bucket)(void *, uint64_t name, const Spans **);
+    Status (*check_bucket)(void *, uint64_t name, const Spans *);
     Status (*chunk)(void *, uint64_t number, Span *);
     Status (*block)(void *, uint64_t row_id, Span *);
-    /* Says what will be asked for soon. NULL while it is likely to be in memory. */
-    Status (*prefetch)(void *, Table, const uint64_t *numbers, size_t count);
+    Prefetch *prefetch;
 } Source;
 
 typedef enum { BY_THRESHOLD, BY_PROBABILITY, BY_STOP_SCORE, BY_LISTING, RULE_KINDS } RuleKind;
@@ -105,19 +106,32 @@ Status scan_listed(Search *);
 void search_free(Search *);
 
 void set_kth_score(Search *, float kth_score);
-Status prefetch_bucket(Search *, uint64_t name);
 /* Leaves its last survivors waiting for their fine parts, until the next bucket or `consider_waiting`. */
 Status scan_bucket(Search *, uint64_t name);
 Status consider_waiting(Search *);
 /* Starts to load the signs of a bucket's first page, unless they are on their way. */
 Page fetch_first_page(Search *, const Spans *);
-/* Starts to load what a bucket needs, in `stage` from 0 to PIPELINE_STAGES − 1. Each uses the last one's
- * loads. */
-enum { PIPELINE_STAGES = 3 };
-void approach_bucket(const Search *, uint64_t name, size_t stage);
 Status rerank(Search *);
 /* Adds those of up to RERANK_BATCH rows that reach the floor to the matches, and to `best`. */
 enum { RERANK_BATCH = 32 };
 Status score_rows(Search *, const uint64_t *row_ids, size_t count, Best *best);
+
+/* locating.c */
+INLINE size_t vector_bytes(const Search *search) {
+    return search->filters->dim * (search->contents->half ? 2 : 4);
+}
+Status locate_bucket(Search *, uint64_t name, const Spans **);
+/* The bucket's entries in one part of the log, but for those that its pages have already. */
+LogWalk walk_log(const Contents *, size_t part, uint64_t name);
+Status locate_logged(Search *, const uint64_t *positions, size_t count, const uint8_t **rows);
+/* The row's checksum is not checked. */
+Status locate_record(Search *, uint64_t row_id, Row *);
+/* Announces a bucket's pages and logged entries to the disk, if they are likely to come from there. */
+void prefetch_bucket(Search *, uint64_t name);
+/* Starts to load what a bucket needs, in `stage` from 0 to PIPELINE_STAGES − 1. Each uses the last one's
+ * loads. */
+enum { PIPELINE_STAGES = 3 };
+void approach_bucket(const Search *, uint64_t name, size_t stage);
+void approach_record(const Search *, uint64_t row_id);
 
 #endif

@@ -1,4 +1,4 @@
-"""Reads LMDB's own pages from the file, to find where values lie and to check the pages.
+"""Reads LMDB's own pages from the file, to check them.
 
 LMDB trusts them, and dies by a signal where they are wrong. `lmdb.verify` will not do: it rejects a
 healthy file in which a large value was replaced by a smaller one, and accepts one that ends inside a
@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import os
 import struct
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -30,8 +29,6 @@ _META = struct.Struct("=16xII16x" + "IHH24xQQ" * 2 + "QQ")
 _MAGIC, _VERSION = 0xBEEFC0DE, 1
 _BRANCH, _LEAF, _LARGE = 1, 2, 4
 _META_PAGES, _DEEPEST = 2, 32
-_KEPT_PAGES = 256
-_LARGEST_PLACE = 2**20
 _PAGE_SIZES = [2**power for power in range(12, 17)]
 
 
@@ -80,57 +77,6 @@ def latest_commit(descriptor: int) -> _Commit:
     if latest.pages * step > 2 * os.fstat(descriptor).st_size + 2**32:
         raise _damaged("is cut short")
     return latest
-
-
-class Locator:
-    """Tells where the values of the latest commit lie, without reading them."""
-
-    def __init__(self, descriptor: int) -> None:
-        self._commit = latest_commit(descriptor)
-        self._pages: dict[int, bytes] = {}
-
-    def places(self, descriptor: int, start: bytes) -> Iterator[tuple[bytes, tuple[int, int]]]:
-        """The keys from `start` on, each with the span of the file that its value has to itself, if any."""
-        main = self._commit.main
-        try:
-            if 0 < main.depth <= _DEEPEST:
-                yield from self._below(descriptor, main.root, main.depth, start)
-        except (struct.error, TypeError, IndexError):
-            raise _damaged("has a misplaced key") from None
-
-    def _below(
-        self, descriptor: int, number: int, depth: int, start: bytes
-    ) -> Iterator[tuple[bytes, tuple[int, int]]]:
-        page, step = self._page(descriptor, number, _BRANCH if depth > 1 else _LEAF), self._commit.page_bytes
-        offsets = memoryview(page)[_PAGE.size : _PAGE.unpack_from(page)[2]].cast("H")
-
-        def key_at(offset: int) -> bytes:
-            return page[offset + 8 : offset + 8 + page[offset + 6] + 256 * page[offset + 7]]
-
-        # A branch's first key stands for all that are lower than its second.
-        first = (
-            bisect_right(offsets, start, 1, key=key_at) - 1
-            if depth > 1
-            else bisect_left(offsets, start, key=key_at)
-        )
-        for offset in offsets[first:]:
-            size, flags, key_size = _NODE.unpack_from(page, offset)
-            if depth > 1:
-                yield from self._below(descriptor, size | flags << 32, depth - 1, start)
-                continue
-            run = struct.unpack_from("=Q", page, offset + _NODE.size + key_size)[0] if flags else 0
-            pages = -(-min(_RUN.size + size, _LARGEST_PLACE) // step) if 0 < run < self._commit.pages else 0
-            yield key_at(offset), (run * step, (run + pages) * step)
-
-    def _page(self, descriptor: int, number: int, kind: int) -> bytes:
-        if (page := self._pages.get(number)) is None and number < self._commit.pages:
-            if len(self._pages) >= _KEPT_PAGES:
-                self._pages = {}
-            size = self._commit.page_bytes
-            page = self._pages[number] = _read(descriptor, size, number * size)
-        if page is None or _PAGE.unpack_from(page)[:2] != (number, kind):
-            raise _damaged(f"has a damaged header on page {number}")
-        return page
 
 
 class _Walk:

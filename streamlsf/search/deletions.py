@@ -1,0 +1,46 @@
+"""The row ids that are deleted and not yet vacuumed, in sorted runs that are merged by like size."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from streamlsf.arrays import NO_ROW_IDS, UInt64s, joined, runs_to_keep
+from streamlsf.storage import items
+from streamlsf.storage.lmdb.values import Txn
+from streamlsf.storage.prefetch import prefetch_rows
+from streamlsf.storage.state import State
+
+
+class Deletions:
+    def __init__(self, txn: Txn, state: State, folder: Path, earlier: Deletions | None) -> None:
+        self._start, self._end = state.deleted_start, state.deleted_end
+        if earlier and (earlier._start != self._start or earlier._end > self._end):
+            earlier = None
+        self.runs: list[UInt64s] = earlier.runs if earlier else []
+        if (start := earlier._end if earlier else self._start) < self._end:
+            prefetch_rows(folder, items.DELETED, start, self._end)
+            self.runs = with_deletes(self.runs, items.DELETED.read_bytes(txn, start, self._end))
+
+    def are_those_of(self, state: State) -> bool:
+        return self._end == state.deleted_end and self._start == state.deleted_start
+
+    def starting_at(self, row_id: int) -> UInt64s:
+        if not self.runs:
+            return NO_ROW_IDS
+        return np.sort(
+            joined([run[run.searchsorted(np.uint64(row_id)) :] for run in self.runs]), kind="stable"
+        )
+
+    @functools.cached_property
+    def row_ids(self) -> UInt64s:
+        return self.starting_at(0)
+
+
+def with_deletes(runs: list[UInt64s], packed_row_ids: bytes | memoryview) -> list[UInt64s]:
+    kept = runs_to_keep(list(map(len, runs)), len(packed_row_ids) // 8)
+    merged = np.frombuffer(bytearray().join([*(run.data for run in runs[kept:]), packed_row_ids]), np.uint64)
+    merged.sort()
+    return [*runs[:kept], merged]
