@@ -18,7 +18,7 @@ from streamlsf.descriptors import Descriptor
 from streamlsf.errors import CorruptIndexError, Error, StorageError
 from streamlsf.kernels import native
 from streamlsf.storage.index_folder import DATA_FILE, LOCK_FILE
-from streamlsf.storage.lmdb import address_space, lock_file, semaphores, tree
+from streamlsf.storage.lmdb import address_space, lock_file, semaphores, tree, write_through
 from streamlsf.storage.lmdb.write_lock import WriteLock
 
 FAULTS = (lmdb.Error, native.DamagedError, OSError)
@@ -28,6 +28,7 @@ HEADROOM = 64 * 2**30
 _CAPPED_HEADROOM = 2**27  # under a limit on address space
 _SMALLEST_SHARE = 2**20
 _LEAST_HEADROOM = 2**16
+_OPEN_RETRIES = 20
 _DAMAGE = (
     native.DamagedError,
     lmdb.CorruptedError,
@@ -121,26 +122,37 @@ def open_unchecked(folder: Path) -> lmdb.Environment:
 
 
 def _open(folder: Path, size: int, headroom: int, *, readonly: bool, lock: bool) -> lmdb.Environment:
+    writes_through, retries = not readonly and write_through.is_needed(folder), _OPEN_RETRIES
     while True:
         try:
-            return lmdb.open(
+            environment = lmdb.open(
                 os.fsencode(folder),  # it encodes a str only if that is valid UTF-8
                 map_size=_map_size(size, headroom),
                 readonly=readonly,
                 lock=lock,
                 create=False,
                 mode=0o666,
+                sync=not writes_through,
                 metasync=False,  # a commit that must be durable syncs once more by itself
                 readahead=False,  # a query reads a few scattered pages
                 max_readers=lock_file.MAX_READERS,
                 max_spare_txns=0,
                 lib_version=0,
             )
+            break
         except lmdb.MemoryError as fault:
             if (headroom := headroom // 4) < _LEAST_HEADROOM:
                 raise StorageError(
                     f"cannot map the {size:,} bytes of {folder}; raise the process's limit on address space"
                 ) from fault
+        except lmdb.Error as fault:
+            # The last process to close the index has removed its semaphores while this one waited for it.
+            if getattr(fault, "code", 0) != errno.ENOENT or not lock or not retries or not identity(folder):
+                raise
+            retries -= 1
+    if writes_through:
+        return cast(lmdb.Environment, write_through.WriteThroughEnvironment(environment, folder))
+    return environment
 
 
 def _with_recovery(folder: Path, open_lmdb: Callable[[], lmdb.Environment]) -> lmdb.Environment:

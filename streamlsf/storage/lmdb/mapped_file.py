@@ -47,9 +47,10 @@ class MappedFile:
     def _close_lmdb(self) -> None:
         self.cache = Cache()
         self._mapped.discard(self)
-        closing, self._lmdb, self._unusable = self._lmdb or self._unusable, None, None
-        if closing is not None:
-            closing.close()
+        self._unusable, self._lmdb = self._lmdb or self._unusable, None
+        if self._unusable is not None:
+            self._unusable.close()  # again next time, if this is interrupted
+            self._unusable = None
 
     def closed_error(self) -> ClosedError:
         return ClosedError(f"the index at {self.path} is closed")

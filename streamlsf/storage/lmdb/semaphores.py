@@ -9,6 +9,7 @@ whoever has that lock and finds the semaphore taken knows that its holder is dea
 from __future__ import annotations
 
 import ctypes
+import errno
 import fcntl
 import functools
 import io
@@ -25,7 +26,8 @@ import lmdb
 
 from streamlsf.descriptors import Descriptor
 from streamlsf.storage import index_folder
-from streamlsf.storage.index_folder import MARKER
+from streamlsf.storage.index_folder import LOCK_FILE, MARKER
+from streamlsf.storage.lmdb import orphaned_semaphores
 
 T = TypeVar("T")
 
@@ -59,13 +61,19 @@ class _Semaphore:
         self._calls.sem_post(self._handle)
 
     def close(self) -> None:
-        self._calls.sem_close(self._handle)
+        if self._handle.value:
+            handle, self._handle = self._handle, ctypes.c_void_p()
+            self._calls.sem_close(handle)
 
 
 def names_in(lock_file: int) -> list[bytes]:
     """Of the readers' and the writers' semaphore. There are none if LMDB uses mutexes."""
     fields = _HEADER.unpack(os.pread(lock_file, _HEADER.size, 0).ljust(_HEADER.size))
-    return [field.partition(b"\0")[0] for field in fields] if fields[0].startswith(b"/MDBr") else []
+    return (
+        [field.partition(b"\0")[0] for field in fields]
+        if fields[0].startswith(orphaned_semaphores.PREFIXES)
+        else []
+    )
 
 
 def free_before_opening(lock_file: int) -> None:
@@ -92,7 +100,9 @@ class RecoveringEnvironment:
         self._environment: Any = environment
         self._lock_file, self.info = lock_file, environment.info
         self._marker, self._one_thread = io.FileIO(folder / MARKER), threading.RLock()
-        self._readers, self._writers = map(_Semaphore, names_in(lock_file.fileno()))
+        self._names = names_in(lock_file.fileno())
+        self._readers, self._writers = map(_Semaphore, self._names)
+        orphaned_semaphores.watch(folder / LOCK_FILE, self._names[0])
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._environment, name)
@@ -123,6 +133,11 @@ class RecoveringEnvironment:
         self._writers.close()
         self._marker.close()
         self._lock_file.close()
+        try:
+            _Semaphore(self._names[0]).close()
+        except OSError as refusal:
+            if refusal.errno == errno.ENOENT:  # this process was the last, and LMDB has removed them
+                orphaned_semaphores.forget(self._names[0])
 
     def _as_only_reader(self, call: Callable[..., T], *arguments: object) -> T:
         flock, marker = _libc().flock, self._marker.fileno()
