@@ -45,7 +45,8 @@ class StreamLSFVectorStore(VectorStore):
         self._options = {name: value for name, value in options.items() if value is not None}
         if "unindexed" in self._options:  # it is read more than once, so it must not be an iterator
             self._options["unindexed"] = inputs.field_names("unindexed", options["unindexed"])
-        self._lock = threading.Lock()  # the async calls run in threads
+        # The async calls run in threads. A plain lock would stop all greenlets if gevent patched those later.
+        self._lock = threading.RLock()
         self._closed = False
         self._index: streamlsf.Index | None = None
         self._existing()
@@ -55,7 +56,7 @@ class StreamLSFVectorStore(VectorStore):
         return {**vars(self), "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update(state, _lock=threading.RLock())
 
     @property
     def embeddings(self) -> Embeddings:
