@@ -189,3 +189,41 @@ def test_a_sparsevec_is_named(run, name, vector):
         "t.parquet": lambda: frame.to_parquet(name),
     }[name]()
     assert "pgvector's sparsevec" in run("ingest", INDEX, name, status=1).err
+
+
+def shapes(vectors):
+    keyed = dict(zip("abcdefghij", vectors, strict=True))
+    points = [{"id": key, "vector": vector} for key, vector in keyed.items()]
+    return [
+        keyed,
+        {"ids": list(keyed), "embeddings": vectors},
+        {point["id"]: point for point in points},
+        {"points": points},
+        {"result": {"points": points}},
+    ]
+
+
+@pytest.mark.parametrize("bad", [None, [], [None, 1, 2], ["n/a", 1, 2]])
+def test_a_bad_first_vector_does_not_change_how_a_document_is_read(parse, bad):
+    for document in shapes([bad, *[B] * 9]):
+        complaint, *rows = parse("t.json", json.dumps(document))
+        assert complaint.startswith("row 0: ") and rows == [(key, B, None) for key in "bcdefghij"]
+
+
+def test_components_may_be_text_under_the_name_of_a_vector(parse):
+    for document in shapes([[*map(str, B)]] * 10)[1:]:
+        assert parse("t.json", json.dumps(document)) == [(key, B, None) for key in "abcdefghij"]
+
+
+@pytest.mark.parametrize("template", ["```json\n{}\n```", "// exported today\n{}"])
+def test_what_stands_above_a_document_is_named_as_the_fault(parse, template):
+    with pytest.raises(FormatError, match="line 1: not valid JSON"):
+        parse("t.json", template.format(json.dumps(COLUMNS)))
+
+
+def test_bulk_operations_may_be_an_array(parse):
+    operations = [{"index": {"_id": "a"}}, {"embedding": A}, {"index": {"_id": "b"}}, {"embedding": B}]
+    assert parse("t.json", json.dumps(operations)) == ROWS
+    assert parse("t.json", json.dumps(operations), start=1) == ROWS[1:]
+    with pytest.raises(FormatError, match="no document follows the action in element 0"):
+        parse("t.json", json.dumps(operations[:1] + operations[2:]))

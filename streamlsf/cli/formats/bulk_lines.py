@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from streamlsf.cli.formats.batch import BadRowError, Source
+from streamlsf.cli.formats.objects import Fields
 
 # A line's number, and its JSON or what is wrong with it.
 ParsedLine: TypeAlias = tuple[int, Any]
@@ -25,13 +28,21 @@ def action_of(value: Any) -> str | None:
     return action if is_flat else None
 
 
-def documents(source: Source, lines: Iterable[ParsedLine]) -> Iterator[ParsedLine]:
+def bulk_fields(source: Source, sample: list[dict[str, Any]]) -> Fields:
+    joined = (_document(*pair) for pair in pairwise(sample) if action_of(pair[0]) and not action_of(pair[1]))
+    records = [record for record in joined if isinstance(record, dict)]
+    if source.options.id_column is None and any("_id" in record for record in records):
+        source = replace(source, options=replace(source.options, id_column="_id"))
+    return Fields(source, records)
+
+
+def documents(source: Source, lines: Iterable[ParsedLine], unit: str = "line") -> Iterator[ParsedLine]:
     """Each document, with the `_id` of its action. Nothing is given between the two lines of a pair."""
     pending: ParsedLine | None = None  # an action that waits for its document
     for number, value in lines:
         action = action_of(value)
         if pending is not None and action is not None:
-            raise source.error("no document follows this action", pending[0])
+            raise source.error(f"no document follows the action in {unit} {pending[0]}")
         if action == "delete":
             yield number, _unread(action)
         elif action is not None:

@@ -10,6 +10,7 @@ from itertools import chain, islice
 from typing import Any
 
 from streamlsf.cli.formats.batch import BadRowError, Batch, FormatError, Row, Source, excerpt, gather_counted
+from streamlsf.cli.formats.bulk_lines import action_of, bulk_fields, documents
 from streamlsf.cli.formats.columns import listing
 from streamlsf.cli.formats.json_tables import rows_at, rows_of
 from streamlsf.cli.formats.objects import SAMPLE_RECORDS, Fields, as_record
@@ -37,15 +38,20 @@ def read_document(lines: Lines) -> Iterator[Batch]:
     for value in first:
         with suppress(BadRowError):
             records.append(as_record(source, value))
-    fields = Fields(source, records)
-    rows = _rows(source, fields, islice(chain(first, values), source.start, None))
+    values = chain(first, values)
+    if records and not source.labels and action_of(records[0]):
+        fields = bulk_fields(source, records)
+        values = (value for _, value in documents(source, enumerate(values), "element"))
+    else:
+        fields = Fields(source, records)
+    rows = _rows(source, fields, islice(values, source.start, None))
     return gather_counted(source, rows, has_ids=fields.id is not None, fraction=lambda: lines.fraction)
 
 
 def _rows(source: Source, fields: Fields, values: Iterable[Any]) -> Iterator[Row | BadRowError]:
     for value in values:
         try:
-            yield fields.row(as_record(source, value))
+            yield value if isinstance(value, BadRowError) else fields.row(as_record(source, value))
         except BadRowError as problem:
             yield problem
 

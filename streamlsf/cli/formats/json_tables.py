@@ -9,11 +9,13 @@ from typing import Any
 from streamlsf.cli.formats.batch import Source, excerpt
 from streamlsf.cli.formats.columns import ID_NAMES, VECTOR_NAMES, fold, listing
 from streamlsf.cli.formats.nested import MAX_DEPTH, Steps, dotted, leaves
-from streamlsf.cli.formats.scalars import is_integer, is_vector
+from streamlsf.cli.formats.scalars import is_component, is_integer, is_vector
 
 _INDEX = "__index_level_0__"  # what pandas calls an unnamed index
 # One row may well have a few vectors, each under its own key, but not this many.
 _LEAST_KEYED_VECTORS = 9
+# No single row settles what a document is, since its vector may be bad or missing.
+_ROWS_JUDGED = 100
 
 
 def is_pandas_split(document: dict[str, Any]) -> bool:
@@ -70,28 +72,52 @@ def _has_id(record: dict[str, Any]) -> bool:
 
 def _is_keyed_vectors(value: dict[str, Any]) -> bool:
     is_columns = _has_id(value) and len(value) < _LEAST_KEYED_VECTORS
-    return bool(value) and not is_columns and all(map(is_vector, value.values()))
+    return bool(value) and not is_columns and _mostly_vectors(value)
+
+
+def _mostly_vectors(keyed: dict[str, Any]) -> bool:
+    values = keyed.values()
+    is_list_or_null = all(each is None or isinstance(each, list) or is_vector(each) for each in values)
+    return is_list_or_null and 2 * sum(map(is_vector, values)) > len(values)
+
+
+def _is_named_list(key: str | int, value: Any) -> bool:
+    """Its components may be written as text."""
+    is_named = fold(str(key)) in VECTOR_NAMES and isinstance(value, list) and bool(value)
+    return is_named and isinstance(value[0], str) and is_component(value[0])
 
 
 def _holds_vector(value: Any) -> bool:
-    return any(is_vector(part) for _, part in leaves(value))
+    if isinstance(value, list) and not is_vector(value):
+        value = value[:_ROWS_JUDGED]
+    return any(
+        is_vector(part) or (len(path) > 1 and _is_named_list(path[-2], [part]))
+        for path, part in leaves(value)
+    )
+
+
+def _is_matrix(key: str, rows: list[Any]) -> bool:
+    first = [row for row in rows[:_ROWS_JUDGED] if row is not None]
+    is_even = all(isinstance(row, list) for row in first)
+    return is_vector(rows[0]) or (is_even and any(is_vector(r) or _is_named_list(key, r) for r in first))
+
+
+def _is_keyed_rows(keyed: dict[str, Any]) -> bool:
+    rows = list(keyed.values())
+    if len(rows) < 2 or not all(isinstance(row, dict) for row in rows):
+        return False
+    named = sum(any(fold(k) in VECTOR_NAMES and isinstance(v, list) for k, v in row.items()) for row in rows)
+    return 2 * named > len(rows) or all(any(map(is_vector, row.values())) for row in rows)
 
 
 def _tables_in(value: Any, path: Steps = ()) -> Iterator[tuple[Steps, Any]]:
     """The outermost arrays and objects that could hold rows."""
-    if isinstance(value, list) and value and not is_vector(value) and _holds_vector(value[0]):
+    if isinstance(value, list) and value and not is_vector(value) and _holds_vector(value):
         yield path, value
     elif isinstance(value, dict) and len(path) < MAX_DEPTH:
-        parts = list(value.values())
         has_id_column = any(fold(key) in ID_NAMES and isinstance(part, list) for key, part in value.items())
-        is_keyed = len(parts) > 1 and all(
-            isinstance(p, dict) and any(map(is_vector, p.values())) for p in parts
-        )
-        if (
-            is_keyed
-            or (len(parts) > 1 and _is_keyed_vectors(value))
-            or (has_id_column and _holds_vector(value))
-        ):
+        is_keyed = _is_keyed_rows(value) or (len(value) > 1 and _is_keyed_vectors(value))
+        if is_keyed or (has_id_column and _holds_vector(value)):
             yield path, value
         else:
             for key, part in value.items():
@@ -111,7 +137,7 @@ def _own_rows(source: Source, document: dict[str, Any]) -> Iterator[Any] | None:
     values = list(document.values())
     if source.labels:
         return _from_labels(document)
-    if len(values) >= _LEAST_KEYED_VECTORS and all(map(is_vector, values)):
+    if len(values) >= _LEAST_KEYED_VECTORS and _mostly_vectors(document):
         return _from_columns({"id": list(document), "vector": values})
     if len(values) > 1 and all(isinstance(value, dict) for value in values):
         return _from_keyed(document)
@@ -120,14 +146,14 @@ def _own_rows(source: Source, document: dict[str, Any]) -> Iterator[Any] | None:
     if all(isinstance(name, str) and name in document for name in lists.get("included", ())):
         lists.pop("included", None)
     vectors = [key for key, value in lists.items() if is_vector(value) and fold(key) not in ID_NAMES]
-    matrices = [key for key, value in lists.items() if is_vector(value[0])]
+    matrices = [key for key, value in lists.items() if _is_matrix(key, value)]
     if matrices and (not vectors or any(fold(key) in VECTOR_NAMES for key in matrices)):
         count = max(len(lists[key]) for key in matrices)
         if uneven := [key for key, value in lists.items() if len(value) != count and fold(key) in ID_NAMES]:
             raise source.error(f"there are {count:,} vectors, but {len(lists[uneven[0]]):,} {uneven[0]!r}")
         columns = {key: value for key, value in lists.items() if len(value) == count}
         return _noting_the_rest(source, document, list(columns), _from_columns(columns))
-    tables = [key for key, value in lists.items() if _holds_vector(value[0])]
+    tables = [key for key, value in lists.items() if not is_vector(value) and _holds_vector(value)]
     if len(tables) == 1 and not vectors:
         return _noting_the_rest(source, document, tables, iter(lists[tables[0]]))
     return None
@@ -153,7 +179,7 @@ def _from_columns(columns: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, An
 def _from_keyed(document: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]] | None:
     """pandas' `orient="index"` has an object for each row, and its default one for each column."""
     has_named_column = any(fold(key) in VECTOR_NAMES for key in document)
-    if not has_named_column and all(any(map(is_vector, row.values())) for row in document.values()):
+    if not has_named_column and _is_keyed_rows(document):
         return _keyed_rows(document)
     if any(any(map(is_vector, column.values())) for column in document.values()):
         return _from_keyed_columns(document)

@@ -5,12 +5,10 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 from streamlsf.cli.formats.batch import BadRowError, Batch, NumberedRow, Source, excerpt
-from streamlsf.cli.formats.bulk_lines import ParsedLine, action_of, documents
+from streamlsf.cli.formats.bulk_lines import ParsedLine, action_of, bulk_fields, documents
 from streamlsf.cli.formats.json_documents import begins_document, read_document
 from streamlsf.cli.formats.json_tables import is_pandas_split, rows_of
 from streamlsf.cli.formats.objects import SAMPLE_RECORDS, Fields, as_record
@@ -25,7 +23,10 @@ def read_json(lines: Lines) -> Iterator[Batch]:
     records = _records(source, sample)
     if records and not source.labels and action_of(records[0]):
         return _read_bulk(lines)
-    alone = len(sample) == 1 and (lines.all_read or not lines.is_pipe)
+    # What stands around a document is then named as the fault, and not its keys.
+    alone = sum(not line.startswith(("```", "//", "#")) for line in sample) == 1 and (
+        lines.all_read or not lines.is_pipe
+    )
     if records and (is_pandas_split(records[0]) or (alone and rows_of(source, records[0]) is not None)):
         return read_document(lines)
     # A pipe may open with bad lines, and nothing can be decided on those.
@@ -39,14 +40,8 @@ def read_json(lines: Lines) -> Iterator[Batch]:
 
 
 def _read_bulk(lines: Lines) -> Iterator[Batch]:
-    source, options = lines.source, lines.source.options
-    sample = _records(source, lines.sample(2 * SAMPLE_RECORDS, at_least=2))
-    pairs = (pair for pair in pairwise(sample) if action_of(pair[0]) and not action_of(pair[1]))
-    joined = (record for pair in pairs for _, record in documents(source, enumerate(pair)))
-    records = [record for record in joined if isinstance(record, dict)]
-    if options.id_column is None and any("_id" in record for record in records):
-        source = replace(source, options=replace(options, id_column="_id"))
-    fields = Fields(source, records)
+    source = lines.source
+    fields = bulk_fields(source, _records(source, lines.sample(2 * SAMPLE_RECORDS, at_least=2)))
     return gather(
         lines, _rows(source, fields, documents(source, _parsed(lines))), has_ids=fields.id is not None
     )
