@@ -37,9 +37,11 @@ class LocalCluster:
         from ray.cluster_utils import Cluster
 
         self._cluster = Cluster()
-        for home in homes:
-            self.add_node(home)
+        # Older releases of Ray attach the driver to any node at its address, and that one cannot be removed.
+        self.add_node(homes[0])
         ray.init(self._cluster.address, _node_ip_address=LOOPBACK, log_to_driver=False, logging_level="ERROR")
+        for home in homes[1:]:
+            self.add_node(home)
 
     def add_node(self, home: int) -> None:
         folder = self.home(home)
