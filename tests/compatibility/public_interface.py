@@ -1,6 +1,6 @@
 """Describes every public name, signature and flag of whichever streamlsf is imported.
 
-tests/fixtures/interface-0.1.0.json is what this prints when `python -m tools.packaging.released` runs it.
+tests/fixtures/interface-VERSION.json is what this prints when `python -m tools.packaging.released` runs it.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 Run on that release, this file writes them. It reaches into the release to stop each job of upkeep half-way:
 
-    python -m tools.packaging.released tests/compatibility/released_files.py
+    python -m tools.packaging.released 0.1.0 tests/compatibility/released_files.py
 """
 
 import importlib
@@ -46,8 +46,8 @@ def metadata_of(row):
     return {"row": row, "tags": ["a", f"t{row % 3}"], **rare}
 
 
-def unpack(name, folder):
-    with tarfile.open(ARCHIVE) as tar:
+def unpack(name, folder, archive=ARCHIVE):
+    with tarfile.open(archive) as tar:
         for member in tar:
             if member.name.startswith(f"{name}/"):
                 (folder / name).mkdir(exist_ok=True)
@@ -90,10 +90,10 @@ def write_half_done_jobs(scratch, copies):
 
 
 def public_objects(index):
-    from streamlsf.storage.data_file import MapFullError
-
     from streamlsf.integrations.ray import ShardUnavailableError
 
+    package = "streamlsf.storage" if streamlsf.__version__ == "0.1.0" else "streamlsf.storage.lmdb"
+    map_full_error = importlib.import_module(f"{package}.data_file").MapFullError
     hits = index.search(vectors()[0], 3, metadata=True)
     errors = [getattr(streamlsf, name) for name in streamlsf.__all__ if name.endswith("Error")]
     return {
@@ -105,7 +105,7 @@ def public_objects(index):
         "report": index.verify(),
         "plan": PAIRS,
         "parameters": streamlsf.theory.basic_parameters(1000, 0.5, 2),
-        "errors": [error("why") for error in (*errors, ShardUnavailableError, MapFullError)],
+        "errors": [error("why") for error in (*errors, ShardUnavailableError, map_full_error)],
         "callables": [streamlsf.open, streamlsf.Index, streamlsf.Snapshot, streamlsf.Transaction],
         "search": streamlsf.Index.search,
         "upsert": streamlsf.Index.upsert,

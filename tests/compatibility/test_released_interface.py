@@ -1,12 +1,17 @@
-"""Every call and flag that a release offered still takes the same arguments."""
+"""Every call and flag that a release offered still takes the same arguments, and its examples run."""
 
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from public_interface import describe
 
-RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "interface-0.1.0.json").read_text())
+from tools.packaging.released import COMMITS, is_in_history, text_of
+
+ROOT = Path(__file__).parents[2]
 
 
 def accepts_the_same_calls(released, current):
@@ -24,16 +29,29 @@ def accepts_the_same_calls(released, current):
     )
 
 
-def test_everything_released_is_still_offered():
-    current = describe()
-    assert len(RELEASED) > 200 and not RELEASED.keys() - current.keys()
-    for name, released in RELEASED.items():
+@pytest.mark.parametrize("version", COMMITS)
+def test_everything_released_is_still_offered(version):
+    current, offered = describe(), json.loads((ROOT / f"tests/fixtures/interface-{version}.json").read_text())
+    assert len(offered) > 200 and not offered.keys() - current.keys()
+    for name, released in offered.items():
         now = current[name]
         assert accepts_the_same_calls(released.get("parameters", []), now.get("parameters", [])), name
         for listed in ("bases", "choices"):
             assert set(released.get(listed, ())) <= set(now.get(listed, ())), name
         assert released.get("default") == now.get("default"), name
         assert released.get("required") or not now.get("required"), name
+
+
+@pytest.mark.parametrize("version", COMMITS)
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/theory.md"])
+def test_the_programs_of_its_manual_still_run(version, page, tmp_path):
+    if not is_in_history(version):
+        pytest.skip("needs the git history")
+    examples = re.findall(r"```python\n(.*?)```", text_of(version, page), re.DOTALL)
+    assert examples
+    (tmp_path / "examples.py").write_text("\n".join(examples))
+    result = subprocess.run([sys.executable, "examples.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
 
 
 @pytest.mark.parametrize(

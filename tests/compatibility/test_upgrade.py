@@ -8,8 +8,9 @@ import signal
 import subprocess
 
 import pytest
-from released_files import NAMES, unpack
-from test_released_files import check_contents
+import second_release_files as second
+from released_files import ARCHIVE, unpack
+from test_released_files import check_contents, check_second_contents
 
 import streamlsf
 from streamlsf.storage import index_folder, keys, segments, upgrade
@@ -53,15 +54,20 @@ def marker(path):
     return (path / index_folder.MARKER).read_text()
 
 
-def test_a_reader_follows_the_released_writer_and_only_a_commit_upgrades(path, tmp_path, release, old):
+def test_a_reader_follows_the_released_writer_and_only_a_commit_upgrades(
+    path, tmp_path, release, old, monkeypatch
+):
+    monkeypatch.setenv("STREAMLSF_CHECK_CACHES", "1")
     write = "index.upsert(rows := range({}, {}), [[1, n] for n in rows], [{{'n': n}} for n in rows])"
     old(f"(index := streamlsf.open({str(path)!r}, 2))")
     with streamlsf.open(path) as index:
         for start, stop in itertools.pairwise([0, 3000, 3001, 3100, 6000]):
             assert old(write.format(start, stop)) == "None"
             assert index.count({"n": {"$gte": 2990}}) == stop - 2990
+            assert len(index.search([1, 9], 7000, query_threshold=-9).ids) == stop
         assert old("index.delete(range(1000, 5000)), index.optimize()") == "(4000, None)"
         assert list(index.ids({"n": {"$gt": 997, "$lt": 5001}})) == [998, 999, 5000] and index.verify().ok
+        assert sorted(index.search([1, 9], 7000, query_threshold=-9).ids) == list(index.ids())
         with pytest.raises(streamlsf.DuplicateIdError):
             index.insert([1], [[1, 1]])
         index.backup(tmp_path / "backup")
@@ -101,10 +107,17 @@ def upgrade_until_killed(path, moment):
         index.optimize()
 
 
-@pytest.mark.parametrize("name", ["sweeping", "pairs-float16"])
-def test_the_upgrade_survives_a_kill_at_every_step(tmp_path, name):
-    assert name in NAMES
-    original, jobs = unpack(name, tmp_path), set()
+@pytest.mark.parametrize(
+    ("archive", "name", "check_contents", "its_jobs"),
+    [
+        (ARCHIVE, "sweeping", check_contents, {"indexing", "upgrading"}),
+        (ARCHIVE, "pairs-float16", check_contents, {"indexing", "upgrading"}),
+        (second.ARCHIVE, "sweeping", check_second_contents, {"calibrating"}),
+    ],
+    ids=["format 1", "format 1 with pairs", "format 2"],
+)
+def test_the_upgrade_survives_a_kill_at_every_step(tmp_path, archive, name, check_contents, its_jobs):
+    original, jobs = unpack(name, tmp_path, archive), set()
     for moment in itertools.count():
         path = shutil.copytree(original, tmp_path / f"killed-{moment}")
         child = multiprocessing.get_context("fork").Process(target=upgrade_until_killed, args=(path, moment))
@@ -117,4 +130,4 @@ def test_the_upgrade_survives_a_kill_at_every_step(tmp_path, name):
             assert index.verify().ok and not index._read(lambda txn, view: list(walk(txn, keys.POSTINGS)))
         if child.exitcode != -signal.SIGKILL:
             break
-    assert child.exitcode == 0 and {"indexing", "upgrading"} <= jobs
+    assert child.exitcode == 0 and its_jobs <= jobs

@@ -1,6 +1,6 @@
 """Installs a released version from git history, and runs Python programs on it.
 
-python -m tools.packaging.released PROGRAM.py [ARGUMENT...]
+python -m tools.packaging.released VERSION PROGRAM.py [ARGUMENT...]
 """
 
 from __future__ import annotations
@@ -39,6 +39,13 @@ def installed(version: str) -> Path:
     return target
 
 
+def text_of(version: str, file: str) -> str:
+    """One of the release's files, by its path in the repository."""
+    return subprocess.check_output(
+        ["git", "-C", ROOT, "show", f"{COMMITS[version]}:{file}"], encoding="utf-8"
+    )
+
+
 def start(version: str, *arguments: str | Path, **options: object) -> subprocess.Popen[str]:
     """A Python process in which `import streamlsf` gives the release. `options` go to Popen."""
     environment = os.environ | {"PYTHONPATH": os.fspath(installed(version))}
@@ -46,4 +53,4 @@ def start(version: str, *arguments: str | Path, **options: object) -> subprocess
 
 
 if __name__ == "__main__":
-    sys.exit(start(max(COMMITS), *sys.argv[1:]).wait())
+    sys.exit(start(*sys.argv[1:]).wait())
