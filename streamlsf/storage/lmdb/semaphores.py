@@ -20,7 +20,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import lmdb
 
@@ -28,6 +28,7 @@ from streamlsf.descriptors import Descriptor
 from streamlsf.storage import index_folder
 from streamlsf.storage.index_folder import LOCK_FILE, MARKER
 from streamlsf.storage.lmdb import orphaned_semaphores
+from streamlsf.storage.lmdb.proxy import EnvironmentProxy
 
 T = TypeVar("T")
 
@@ -92,26 +93,17 @@ def _free_from_dead_reader(readers: _Semaphore) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-class RecoveringEnvironment:
+class RecoveringEnvironment(EnvironmentProxy):
     """Stands in for an `lmdb.Environment`, and guards the calls that take a semaphore."""
 
     def __init__(self, environment: lmdb.Environment, folder: Path, lock_file: Descriptor) -> None:
         """It takes the descriptor over, as closing that early would drop LMDB's locks."""
-        self._environment: Any = environment
+        super().__init__(environment)
         self._lock_file, self.info = lock_file, environment.info
         self._marker, self._one_thread = io.FileIO(folder / MARKER), threading.RLock()
         self._names = names_in(lock_file.fileno())
         self._readers, self._writers = map(_Semaphore, self._names)
         orphaned_semaphores.watch(folder / LOCK_FILE, self._names[0])
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._environment, name)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def begin(self, db: None = None, parent: None = None, write: bool = False, buffers: bool = False) -> Any:
         """A writer must have the `WriteLock`."""

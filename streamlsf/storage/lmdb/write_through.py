@@ -11,13 +11,13 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
 
 import lmdb
 
 from streamlsf.descriptors import Descriptor
 from streamlsf.errors import StorageError
 from streamlsf.storage.index_folder import DATA_FILE, try_full_sync
+from streamlsf.storage.lmdb.proxy import EnvironmentProxy
 
 _devices_with_full_sync: set[int] = set()  # finding that out takes a sync
 
@@ -32,11 +32,11 @@ def is_needed(folder: Path) -> bool:
     return False
 
 
-class WriteThroughEnvironment:
+class WriteThroughEnvironment(EnvironmentProxy):
     """Stands in for an `lmdb.Environment` that has just been opened with `sync=False`."""
 
     def __init__(self, environment: lmdb.Environment, folder: Path) -> None:
-        self._environment = environment
+        super().__init__(environment)
         with Descriptor(folder / DATA_FILE, os.O_RDWR | os.O_SYNC) as file:
             replaced = list(_other_writers_of(file.fileno()))
             for descriptor in replaced:
@@ -44,15 +44,6 @@ class WriteThroughEnvironment:
         if not replaced:
             environment.close()
             raise StorageError(f"the file system of {folder} cannot sync commits; use a local one")
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._environment, name)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def sync(self, force: bool = False) -> None:
         """Every write has been synced already."""
