@@ -1,5 +1,6 @@
 """A program that connects by `ray://`. It needs a cluster of its own, as the server ends the session."""
 
+import inspect
 import socket
 import subprocess
 import sys
@@ -29,7 +30,10 @@ def test_each_call_works_or_says_what_to_do():
     with local_cluster():
         with socket.create_server((LOOPBACK, 0)) as unused:
             port = unused.getsockname()[1]
-        serving = server.serve(LOOPBACK, port, lambda *args, **kwargs: None)  # starts no other cluster
+        # Older releases of Ray take the address as one string.
+        is_split = "port" in inspect.signature(server.serve).parameters
+        address = (LOOPBACK, port) if is_split else (f"{LOOPBACK}:{port}",)
+        serving = server.serve(*address, lambda *args, **kwargs: None)  # starts no other cluster
         try:
             command = [sys.executable, "-c", PROGRAM, f"ray://{LOOPBACK}:{port}"]
             result = subprocess.run(command, capture_output=True, text=True, timeout=120)
