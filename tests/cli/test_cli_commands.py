@@ -54,7 +54,7 @@ def test_every_command_has_help_and_a_place_in_the_manual(run, command):
         (
             "delete a.lsf --where {}",
             1,
-            "empty --where would delete everything; to do that, remove the folder",
+            "to do that, remove the folder",
         ),
         ('delete a.lsf --where {"odd":{"$exists":1}}', 2, "true or false"),
         ("search a.lsf", 2, "QUERIES or --id"),
