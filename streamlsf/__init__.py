@@ -5,6 +5,7 @@ from streamlsf.api.index import Index, open
 from streamlsf.api.snapshot import Snapshot
 from streamlsf.api.transaction import Transaction
 from streamlsf.errors import (
+    BusyError,
     ClosedError,
     CorruptIndexError,
     DuplicateIdError,
@@ -13,6 +14,7 @@ from streamlsf.errors import (
     IndexNotFoundError,
     InvalidInputError,
     ReadOnlyError,
+    ReplacedIndexError,
     StorageError,
 )
 from streamlsf.filters.plan import Plan
@@ -23,6 +25,7 @@ old_pickles.register_old_modules()
 __version__ = "0.3.0.dev0"
 
 __all__ = [
+    "BusyError",
     "ClosedError",
     "CorruptIndexError",
     "DuplicateIdError",
@@ -37,6 +40,7 @@ __all__ = [
     "Item",
     "Plan",
     "ReadOnlyError",
+    "ReplacedIndexError",
     "Report",
     "Snapshot",
     "Stats",

@@ -37,6 +37,10 @@ class StorageError(Error, OSError):
     """The file system refused: a full disk, a limit, a permission or a lock."""
 
 
+class BusyError(StorageError):
+    """A write gave up waiting for another writer after the handle's `timeout`, and nothing was changed."""
+
+
 class MissingIndexError(IndexNotFoundError, CorruptIndexError):
     """The index of an open handle has been moved or deleted. Release 0.1.0 reported that as damage."""
 

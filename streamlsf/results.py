@@ -129,6 +129,7 @@ class Stats:
         readers: The reads and snapshots under way in all processes, besides this one.
         upkeep: The next job of upkeep, if there is one.
         upkeep_error: Why this handle's last attempt at upkeep failed, if it did.
+        backlog: The upkeep that is due, as a share of the limit from which writers help. 0 is none.
     """
 
     items: int
@@ -147,6 +148,7 @@ class Stats:
     upkeep: str | None
     upkeep_error: str | None
     metric: str = "cosine"
+    backlog: float = 0.0
 
     if not TYPE_CHECKING:
         __getattr__ = _cosine_if_missing

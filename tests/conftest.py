@@ -1,17 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streamlsf import kernels
+from streamlsf import kernels, policy
 from streamlsf.calibration import sampling
-from streamlsf.upkeep import runner
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
-runner.UPKEEP_SECONDS = 1e6  # so that what a commit leaves undone does not depend on the machine
+# Unless a test chooses otherwise, each commit does all that is due, so that nothing depends on the machine.
+policy.current = replace(policy.current, help_seconds=1e6, background_cores=2**30, least_scale=0.5)
 product_generator = sampling.generator
 
 
@@ -33,6 +35,12 @@ def pytest_runtest_setup(item):
 @pytest.fixture
 def unseeded(monkeypatch):
     monkeypatch.setattr(sampling, "generator", product_generator)
+
+
+@pytest.fixture
+def set_policy(monkeypatch):
+    """Changes fields of the policy for this test."""
+    return lambda **fields: monkeypatch.setattr(policy, "current", replace(policy.current, **fields))
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """An index's health at a glance."""
 
+from streamlsf import policy
 from streamlsf.results import Stats
 from streamlsf.search.view import View
 from streamlsf.storage.lmdb.values import Txn
@@ -9,7 +10,7 @@ from streamlsf.upkeep import schedule
 def stats(txn: Txn, view: View, upkeep_error: str | None) -> Stats:
     state, environment, serving = view.state, view.environment, view.state.serving
     pending, deletes = serving.pending - serving.merged_early, state.deleted_end - serving.deletes_merged
-    entries, step = serving.entries + pending, schedule.next_step(environment, state)
+    entries, jobs = serving.entries + pending, schedule.due_jobs(state, environment.path, policy.current)
     return Stats(
         items=state.count,
         dim=state.dim,
@@ -25,6 +26,7 @@ def stats(txn: Txn, view: View, upkeep_error: str | None) -> Stats:
         pending_entries=pending,
         pending_deletes=deletes,
         readers=environment.reads_under_way() - (view.commit == txn.id()),
-        upkeep=step.job if step else None,
+        upkeep=jobs[0].kind.name if jobs else None,
+        backlog=schedule.backlog_of(jobs),
         upkeep_error=upkeep_error,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -34,7 +35,7 @@ from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import load_state
 from streamlsf.upkeep import generations
-from streamlsf.upkeep.runner import Upkeep
+from streamlsf.upkeep.runner import MODES, Upkeep
 from streamlsf.write.commits import Handle
 from streamlsf.write.mutations import Mutations
 
@@ -59,6 +60,8 @@ def open(
     unindexed: Iterable[str] | None = None,
     copies: int | None = None,
     threads: int | None = None,
+    upkeep: str | None = None,
+    timeout: float | None = None,
 ) -> Index:
     """Opens an index, and creates it if it is missing and `dim` is given.
 
@@ -83,6 +86,11 @@ def open(
         copies: How many buckets each item goes into, from 1 to 8, in an index that plans for itself. Fewer
             make writes and the file cheaper, and queries dearer. The default is 3, or 6 if Gaussian.
         threads: How many cores this handle's writes and upkeep may use. By default, all.
+        upkeep: Who does the upkeep that this handle's writes cause. "background" is a thread, and the default
+            if the handle has more than one core. "inline" is the writing call itself. "external" is another
+            process, which runs `streamlsf maintain`. In every mode, writes help while upkeep is far behind.
+        timeout: How many seconds a write waits for another writer before it raises `BusyError`. By default it
+            waits for good.
 
     Returns:
         An `Index`. Close it, or use it in a `with` block.
@@ -106,6 +114,12 @@ def open(
     unindexed = None if unindexed is None else inputs.field_names("unindexed", unindexed)
     copies = _checked_copies(copies, plan)
     threads = None if threads is None else inputs.whole_number("threads", threads, limits.MAX_THREADS)
+    upkeep = None if upkeep is None else inputs.one_of("upkeep", upkeep, MODES)
+    patience = (
+        math.inf
+        if timeout is None or (isinstance(timeout, float) and timeout == math.inf)
+        else inputs.real_number("timeout", timeout, 0)
+    )
     if plan is not None:
         check_plan(plan, dim or 1)
         if filters not in (None, plan.filters):
@@ -145,10 +159,10 @@ def open(
         ):
             if asked is not None and asked != found:
                 raise InvalidInputError(f"{name}={asked!r} was asked for, but {folder} has {name}={found!r}")
-        return Index(Follower(handle, readonly=readonly, immutable=bool(immutable)), state)
+        return Index(Follower(handle, readonly=readonly, immutable=bool(immutable)), state, upkeep)
 
     def attempt() -> Index:
-        make_handle = partial(Handle, durable=durable, threads=threads, link=link)
+        make_handle = partial(Handle, durable=durable, threads=threads, link=link, timeout=patience)
         handle = registry.acquire(paths.folder_path(link), make_handle, create, immutable=bool(immutable))
         try:
             return checked_index(handle)
@@ -200,13 +214,13 @@ class Index(WriteCalls):
     Besides the errors that it lists, any call raises `ClosedError` after `close()`, and `CorruptIndexError`
     if it meets damaged data. Within a second of the folder being moved or deleted, calls raise
     `IndexNotFoundError`. If another index has taken its place they raise `StorageError`, unless the handle is
-    read-only.
+    read-only. A write raises `BusyError` if the handle's `timeout` runs out.
     """
 
-    def __init__(self, follower: Follower, state: State) -> None:
+    def __init__(self, follower: Follower, state: State, upkeep: str | None) -> None:
         self._dim, self._metric, self._dtype = state.dim, state.metric, state.dtype
+        self._upkeep = Upkeep(follower.handle, upkeep)
         self._follower = follower
-        self._upkeep = Upkeep(follower.handle)
 
     @property
     def _handle(self) -> Handle:
@@ -228,6 +242,7 @@ class Index(WriteCalls):
         Closing it again does nothing.
         """
         self._follower.close()
+        self._upkeep.close()
 
     def __del__(self) -> None:
         if hasattr(self, "_follower"):  # or an interrupt came before `__init__`
@@ -250,6 +265,8 @@ class Index(WriteCalls):
             immutable=self._follower.immutable,
             durability="commit" if handle.durable else "relaxed",
             threads=handle.chosen_threads,
+            upkeep=self._upkeep.chosen_mode,
+            timeout=handle.timeout,
         ), (handle.place() if self.readonly else handle.path,)
 
     def snapshot(self) -> Snapshot:
@@ -274,7 +291,8 @@ class Index(WriteCalls):
     def optimize(self, plan: Plan | None = None, *, copies: int | None = None) -> None:
         """Finishes all pending upkeep now, while readers go on.
 
-        It is never required. After a bulk load it also fits the filters to the final size of the data.
+        It is never required: with upkeep in the background, an index that is left alone comes to the same.
+        After a bulk load it also fits the filters to the final size of the data.
 
         Args:
             plan: A plan to move the index to. It is then kept, and never revised.
@@ -350,7 +368,9 @@ class Index(WriteCalls):
             mutations = Mutations(lambda: txn, self._handle.environment, state, self._handle.threads)
             return change(mutations), mutations.items_written
 
-        (result, written), state = self._writable().commit(run)
+        handle = self._writable()
+        self._upkeep.before_write()
+        (result, written), state = handle.commit(run)
         self._upkeep.after_commit(state, written)
         return result
 

@@ -38,6 +38,7 @@ class Transaction(WriteCalls):
     def __enter__(self) -> Self:
         if self._thread is not None:
             raise ClosedError("a transaction is entered once; call transaction() for another")
+        self._upkeep.before_write()
         self._thread = threading.get_ident()
         try:
             with (session := self._session).lock:

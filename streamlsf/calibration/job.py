@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from streamlsf.arrays import Floats, mean_of, unit_rows
 from streamlsf.calibration import curves, ranges, replay, sampling
 from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth, is_centred
-from streamlsf.filters.matrix import FilterMatrix, padded
+from streamlsf.filters.matrix import padded
 from streamlsf.storage import filter_file, items, keys
-from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, Txn, delete_prefix, get_blob, put_blob
 from streamlsf.storage.state import CalibrationProgress, Generation, State
-from streamlsf.write import pacing
-from streamlsf.write.pacing import Context, Pace, Piece
+from streamlsf.write.pacing import WRITE, Context, Piece
 
 QUERIES = 1_000
 MOST_USER_QUERIES = 2_000
@@ -35,21 +31,15 @@ def set_user_queries(txn: Txn, state: State, queries: Floats) -> None:
     put_blob(txn, keys.QUERIES, queries[chosen].tobytes())
     for generation in state.generations:
         generation.calibration_progress, generation.calibrated_changes = None, -state.count
-        generation.piece_begun = False
 
 
-def step(txn: Txn, environment: Environment, state: State, generation: Generation, pace: Pace) -> None:
-    matrix = filter_file.matrix_of(environment, generation)
-    progress = generation.calibration_progress, generation.calibrated_changes, _queries_checksum(txn)
-    pacing.advance(txn, environment, state, generation, pace, progress, partial(_piece, matrix))
-
-
-def _queries_checksum(txn: Txn) -> bytes:
+def queries_checksum(txn: Txn) -> bytes:
     return bytes(txn.get(keys.QUERIES + bytes(8), b"")[-CHECKSUM_BYTES:])
 
 
-def _piece(matrix: FilterMatrix, now: Context) -> Piece:
+def piece(now: Context) -> Piece:
     """Goes through some of the items, and after the last ones works out the levels."""
+    matrix = filter_file.matrix_of(now.environment, now.generation)
     generation, prefix = now.generation, keys.of_generation(now.generation.number, keys.GROUND_TRUTH)
     if generation.calibration_progress is None:
         start, stop = 0, now.state.next_row_id if generation is now.state.serving else generation.routed
@@ -65,17 +55,20 @@ def _piece(matrix: FilterMatrix, now: Context) -> Piece:
     row_products = max(padded(matrix.dim), 256) * max(len(known.queries), 1_000)
     left = _PIECE_PRODUCTS // row_products
     while start < stop and left > 0:
-        yield
+        yield None
         most = min(_SLICE_PRODUCTS // row_products + 1, left)
         row_ids, vectors, start = items.read_vectors(now.txn, now.state, start, stop, most, deleted)
         gather(row_ids, vectors)
         left -= most
     if start < stop:
-        put_blob(now.txn, prefix, known.to_bytes())
+        stored = known.to_bytes()
+        yield WRITE
+        put_blob(now.txn, prefix, stored)
         now.generation.calibration_progress = CalibrationProgress(start, stop)
         return
     stop_curves = curves.stop_levels((yield from replay.required_levels(now, matrix, known)))
     range_curves = yield from ranges.range_levels(now, matrix, known)
+    yield WRITE
     delete_prefix(now.txn, prefix)
     generation = now.generation
     generation.calibration, generation.range_calibration, generation.calibration_progress = (

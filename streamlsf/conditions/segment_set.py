@@ -86,7 +86,9 @@ class MemorySegments:
     def _build(self, txn: Txn, start: int, stop: int, deleted_from: Callable[[int], UInt64s]) -> None:
         while start < stop:
             if start >= self._consecutive_from:
-                piece = _of_consecutive_rows(txn, start, min(stop, start + segments.MOST_ROWS), self.fields)
+                piece = _of_consecutive_rows(
+                    txn, start, min(stop, start + native.MAX_SEGMENT_ROWS), self.fields
+                )
             else:
                 row_ids, data, _, following = segments.build(
                     txn, self._state, start, stop, deleted_from(start), self.fields

@@ -136,10 +136,18 @@ def page_count(size: int, width: int, /) -> int:
 def read_pages(pages: list[Any], width: int, /) -> bytes:
     """The pages' entries, as rows like the log's."""
 
-def update_pages(
-    pages: list[Any], added: Bytes, removed: Bytes, width: int, capacity: int, /
-) -> list[bytes | None]:
-    """The pages after adding entries and removing sorted row ids; None for one that is unchanged."""
+def update_buckets(
+    pages: list[Any],
+    page_ends: Bytes,
+    added: Bytes,
+    added_ends: Bytes,
+    removed: Bytes,
+    removed_ends: Bytes,
+    width: int,
+    capacity: int,
+    /,
+) -> tuple[bytes, bytes, bytes]:
+    """Adds entries to buckets and removes sorted row ids: the arrays of `UpdatedBuckets`."""
 
 def pack_blocks(row_ids: Bytes, heads: Bytes, tails: Bytes, ends: Bytes, limit: int, /) -> list[PackedBlock]:
     """Blocks of at most `limit` bytes, or of one row, each with its last row id."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -19,7 +18,7 @@ from streamlsf.storage.ids import IdTable
 from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Committed, State
-from streamlsf.storage.state_record import load_state
+from streamlsf.storage.state_cache import state_at
 
 
 @dataclass(slots=True)
@@ -62,7 +61,7 @@ class View:
     def after_writing(self, state: State) -> View:
         """The view of the transaction that began with this one. What it learns is not shared."""
         latest = self._latest if self.commit is None else copy.copy(self._latest)
-        frozen = dataclasses.replace(state, serving=copy.copy(state.serving))
+        frozen = state.copied()
         return View(self.environment, frozen, None, self.committed, latest)
 
     def deletions(self, txn: Txn) -> Deletions:
@@ -122,7 +121,7 @@ def view_at(environment: Environment, txn: Txn, commit: int) -> View:
     latest = environment.cache.of(_Latest)
     view = latest.view
     if view is None or view.commit != commit:
-        state = load_state(txn)
+        state = state_at(environment, txn, commit)
         view = latest.view = View(environment, state, commit, state.committed(), latest.parts)
     return view
 

@@ -10,14 +10,15 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from streamlsf.arrays import NO_ROW_IDS, Offsets, UInt64s, joined
+from streamlsf.arrays import NO_ROW_IDS, Offsets, UInt64s, is_in, joined, lengths
 from streamlsf.kernels import native
 from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, filling_pages, page_size, walk
 
-_GROUP_BYTES = 2**21  # of blocks handed over at a time
+_MOST_READ_BYTES = 2**26  # at a time
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,16 @@ class Rows:
         return [self.tails[start:end] for start, end in pairwise([0, *self.ends.tolist()])]
 
 
+class Purge(NamedTuple):
+    """Runs of neighbouring blocks, and what takes the place of each."""
+
+    deleted: UInt64s
+    stop: int  # how far it came
+    firsts: list[int]  # row ids
+    old: list[list[int]]  # the blocks' last row ids
+    new: list[list[tuple[bytes, bytes]]]
+
+
 class BlockTable:
     def __init__(self, prefix: bytes, head_bytes: int) -> None:
         self.prefix, self.head_bytes = prefix, head_bytes
@@ -76,7 +87,7 @@ class BlockTable:
                     pass  # leave the block for `verify` to name; new rows need not suffer for it
                 else:
                     cursor.delete()
-        self._put(txn, rows)
+        cursor.putmulti(self._packed(txn, rows))
 
     def take(self, txn: Txn, row_ids: UInt64s) -> Rows:
         """The rows that exist among the sorted row ids."""
@@ -91,7 +102,7 @@ class BlockTable:
             blocks.append(block)
             count += len(_row_ids_of(block))
             size += len(block)
-            if count >= most or size >= 32 * _GROUP_BYTES:
+            if count >= most or size >= _MOST_READ_BYTES:
                 following = int.from_bytes(key[-8:]) + 1
                 break
         if blocks:
@@ -101,17 +112,6 @@ class BlockTable:
 
     def row_ids(self, txn: Txn) -> UInt64s:
         return joined([_row_ids_of(block) for _, block in walk(txn, self.prefix)])
-
-    def groups(self, txn: Txn, start: int = 0) -> Iterator[tuple[int, list[memoryview]]]:
-        """The blocks from `start` on, a few megabytes at a time, with the row id that follows them."""
-        group, size, key = [], 0, b""
-        for key, block in walk(txn, self.prefix, start.to_bytes(8)):
-            group.append(block)
-            if (size := size + len(block)) >= _GROUP_BYTES:
-                yield int.from_bytes(key[-8:]) + 1, group
-                group, size = [], 0
-        if group:
-            yield int.from_bytes(key[-8:]) + 1, group
 
     def blocks_between(
         self, txn: Txn, start: int, stop: int, most_bytes: float = math.inf
@@ -131,13 +131,24 @@ class BlockTable:
         while cursor.set_range(self.prefix) and bytes(cursor.key()) < self._key(stop):
             cursor.delete()
 
-    def purge(self, txn: Txn, deleted: UInt64s, start: int, stop: int, byte_budget: float) -> int:
-        """Rewrites the blocks that hold deleted row ids from start to stop, and returns how far it came."""
-        targets = deleted[(deleted >= start) & (deleted < stop)].tolist()
+    def bytes_of(self, txn: Txn, row_ids: UInt64s) -> int:
+        """Of the rows that exist among the sorted row ids. Their content is not checked."""
+        total = 0
+        for _, block in self._seek_each(txn, row_ids.tolist()):
+            stored = _row_ids_of(block)
+            ends = np.frombuffer(block, np.uint32, len(stored), 4 + 8 * len(stored)).astype(np.int64)
+            total += int(lengths(ends)[is_in(stored, row_ids)].sum())
+        return total
+
+    def purge(self, txn: Txn, deleted: UInt64s, start: int, stop: int, byte_budget: float) -> Purge:
+        """Works out the blocks that hold deleted row ids from start to stop anew, within the budget."""
+        targets = deleted[slice(*deleted.searchsorted(np.array([start, stop], np.uint64)))].tolist()
         cursor, last, small = txn.cursor(), -1, self.full_block_bytes(txn) // 2
         run: list[tuple[int, memoryview]] = []
         runs: list[list[tuple[int, memoryview]]] = []
         for row_id, block in self._seek_each(txn, targets):
+            if not is_in(_row_ids_of(block), deleted).any():
+                continue
             # Neighbours are packed together, and a small block between them is taken along.
             cursor.set_range(self._key(last + 1))
             following = int.from_bytes(cursor.key()[-8:])
@@ -152,13 +163,27 @@ class BlockTable:
             if byte_budget <= 0:
                 stop = min(stop, row_id + 1)
                 break
-        # A write ends the life of every view, so all are read first.
         kept = [self.unpack([block for _, block in run], deleted, inside=False) for run in runs]
-        for run, rows in zip(runs, kept, strict=True):
-            for row_id, _ in run:
+        return Purge(
+            deleted,
+            stop,
+            [int(_row_ids_of(run[0][1])[0]) for run in runs],
+            [[row_id for row_id, _ in run] for run in runs],
+            [self._packed(txn, rows) for rows in kept],
+        )
+
+    def store_purge(self, txn: Txn, purge: Purge) -> range:
+        """Only appends may have come since it was worked out. Returns the row ids of the old blocks."""
+        rewritten = range(purge.firsts[0], purge.old[-1][-1] + 1) if purge.old else range(0)
+        for first, old, new in zip(purge.firsts, purge.old, purge.new, strict=True):
+            if old is purge.old[-1] and not txn.cursor().set_key(self._key(old[-1])):
+                # The last block has grown.
+                again = self.store_purge(txn, self.purge(txn, purge.deleted, first, old[-1] + 1, math.inf))
+                return range(rewritten.start, again.stop)
+            for row_id in old:
                 txn.delete(self._key(row_id))
-            self._put(txn, rows)
-        return stop
+            txn.cursor().putmulti(new)
+        return rewritten
 
     def unpack(self, blocks: list[memoryview], row_ids: UInt64s, *, inside: bool) -> Rows:
         rows = native.unpack_blocks(blocks, row_ids, inside, self.head_bytes)
@@ -169,10 +194,11 @@ class BlockTable:
     def _key(self, row_id: int) -> bytes:
         return self.prefix + row_id.to_bytes(8)
 
-    def _put(self, txn: Txn, rows: Rows) -> None:
-        size = self.full_block_bytes(txn)
-        for block in native.pack_blocks(rows.row_ids, rows.heads, rows.tails, rows.ends, size):
-            txn.put(self._key(block.last_row_id), block.data)
+    def _packed(self, txn: Txn, rows: Rows) -> list[tuple[bytes, bytes]]:
+        blocks = native.pack_blocks(
+            rows.row_ids, rows.heads, rows.tails, rows.ends, self.full_block_bytes(txn)
+        )
+        return [(self._key(block.last_row_id), block.data) for block in blocks]
 
     def _seek_each(self, txn: Txn, row_ids: list[int]) -> Iterator[tuple[int, memoryview]]:
         cursor, at, prefix = txn.cursor(), 0, self.prefix

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamlsf.arrays import UInt8s, UInt64s, narrowed
+from streamlsf.arrays import UInt8s, UInt64s
 from streamlsf.filters.matrix import entry_bytes, padded
 from streamlsf.kernels import native
 from streamlsf.storage import keys
@@ -40,10 +40,8 @@ class Buckets:
         )
 
     def log(self, txn: Txn, generation: Generation, names: UInt64s, entries: UInt8s) -> None:
-        # So that a query or a merge finds a bucket's entries close together. Stable, to be alike on any CPU.
-        order = np.argsort(narrowed(names), kind="stable")
-        self.log_buckets.append(txn, generation.log_end, names[order])
-        generation.log_end = self.log_entries.append(txn, generation.log_end, entries.take(order, axis=0))
+        self.log_buckets.append(txn, generation.log_end, names)
+        generation.log_end = self.log_entries.append(txn, generation.log_end, entries)
 
     def drop_log(self, txn: Txn, generation: Generation, stop: int) -> None:
         self.log_buckets.drop(txn, generation.log_start, stop)
@@ -71,37 +69,6 @@ class Buckets:
 
     def row_ids_of(self, entries: bytes | UInt8s) -> UInt64s:
         return np.frombuffer(native.entry_row_ids(entries, self.width), np.uint64)
-
-    def update(self, txn: Txn, generation: Generation, name: int, added: UInt8s, removed: UInt64s) -> int:
-        """Adds entries and removes sorted row ids. Returns the bytes written."""
-        prefix = self.prefix + name.to_bytes(8)
-        first, pages = (0, self.pages(txn, name)) if len(removed) else self._last_page(txn, prefix)
-        before = self._size(first + len(pages), pages[-1]) if pages else 0
-        updated = native.update_pages(pages, added, removed, self.width, self.capacity)
-        after = self._size(first + len(updated), updated[-1] or pages[len(updated) - 1]) if updated else 0
-        written = 0
-        for number, page in enumerate(updated, first):
-            if page is not None:
-                txn.put(prefix + number.to_bytes(4), page)
-                written += len(page)
-        for number in range(first + len(updated), first + len(pages)):
-            txn.delete(prefix + number.to_bytes(4))
-        generation.buckets += bool(after) - bool(before)
-        generation.entries += after - before
-        generation.squared_sizes += after**2 - before**2
-        generation.page_epoch += 1
-        generation.rewritten_buckets = generation.rewritten_buckets.after(name, name + 1)
-        return written
-
-    def _size(self, pages: int, last: bytes | memoryview) -> int:
-        return (pages - 1) * self.capacity + native.page_count(len(last), self.width)
-
-    def _last_page(self, txn: Txn, prefix: bytes) -> tuple[int, list[memoryview]]:
-        cursor = txn.cursor()
-        cursor.set_range(prefix + b"\xff" * 5)  # the state record, if nothing else, comes after
-        if cursor.prev() and (key := cursor.key())[:-4] == prefix:
-            return int.from_bytes(key[-4:]), [cursor.value()]
-        return 0, []
 
 
 class Fetcher(PageFetcher):

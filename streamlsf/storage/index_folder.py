@@ -24,6 +24,7 @@ FORMAT_VERSION = 3
 MARKER = "streamlsf-format"
 DATA_FILE = "data.mdb"
 LOCK_FILE = "lock.mdb"
+UPKEEP_LOCK_FILE = "upkeep.lock"
 UNFINISHED = ".unfinished"  # ends the name of a file until it is whole
 FILTER_FILE = re.compile(r"filters-(\d+)\.bin")
 
@@ -154,7 +155,7 @@ def check_without_locking(folder: Path) -> None:
 
 def _is_ours(name: str) -> bool:
     name = name.removesuffix(UNFINISHED)
-    return name in (MARKER, DATA_FILE, LOCK_FILE) or bool(FILTER_FILE.fullmatch(name))
+    return name in (MARKER, DATA_FILE, LOCK_FILE, UPKEEP_LOCK_FILE) or bool(FILTER_FILE.fullmatch(name))
 
 
 def format_in(marker: bytes) -> int | None:

@@ -22,7 +22,7 @@ def rewritten_buckets(state: State) -> RewriteCursor:
 
 
 def rewritten_records(state: State) -> RewriteCursor:
-    return RewriteCursor(state.records_epoch)
+    return state.rewritten_records if state.format >= 3 else RewriteCursor(state.records_epoch)
 
 
 def same_records(one: State, other: State, start: int, stop: int) -> bool:

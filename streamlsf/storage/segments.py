@@ -29,7 +29,6 @@ from streamlsf.storage.lmdb.values import (
 )
 from streamlsf.storage.state import State
 
-MOST_ROWS = native.MAX_SEGMENT_ROWS
 MOST_WEIGHT = 96 * 2**20  # bounds the time and the memory that building one takes
 _PAGE_BYTES = (FOUR_PAGES - CHECKSUM_BYTES) // 8 * 8
 _DESCRIPTOR = struct.Struct("<6Q2I")
@@ -44,10 +43,6 @@ class Descriptor(NamedTuple):
     size: int
     page_bytes: int
     layout: int = 0  # 0 is that of format 2, whose `page_bytes` took these four bytes too
-
-    @property
-    def fullness(self) -> float:
-        return _fullness(self.rows, self.weight)
 
     def opened(self, stable_size: int) -> native.Segment:
         return native.Segment(
@@ -67,13 +62,9 @@ class Built(NamedTuple):
     weight: int
     following: int  # the row id from which the next segment starts
 
-    @property
-    def fullness(self) -> float:
-        return _fullness(len(self.row_ids), self.weight)
 
-
-def _fullness(rows: int, weight: int) -> float:
-    return max(rows / MOST_ROWS, weight / MOST_WEIGHT)
+def fullness(rows: int, weight: int, most_rows: int) -> float:
+    return max(rows / most_rows, weight / MOST_WEIGHT)
 
 
 class PageFetcher:
@@ -108,10 +99,19 @@ def directory(txn: Txn) -> list[Descriptor]:
 
 
 def build(
-    txn: Txn, state: State, start: int, stop: int, deleted: UInt64s, only: Iterable[str] | None = None
+    txn: Txn,
+    state: State,
+    start: int,
+    stop: int,
+    deleted: UInt64s,
+    only: Iterable[str] | None = None,
+    *,
+    most_rows: int = native.MAX_SEGMENT_ROWS,
 ) -> Built:
     """Of as many of these rows as one segment takes. With `only`, it has just those fields, and no codes."""
-    rows, following = items.smallest_table(state).read(txn, start, min(stop - start, MOST_ROWS), deleted)
+    rows, following = items.smallest_table(state).read(txn, start, min(stop - start, most_rows), deleted)
+    if len(rows) > most_rows:
+        following = int(rows.row_ids[most_rows])
     blocks, stop = items.METADATA.blocks_between(txn, start, min(following or stop, stop), MOST_WEIGHT)
     row_ids = rows.row_ids[: rows.row_ids.searchsorted(np.uint64(stop))]
     return build_of(txn, state, row_ids, blocks, stop, only) if len(row_ids) else Built(row_ids, b"", 0, stop)
@@ -127,7 +127,7 @@ def build_of(
 ) -> Built:
     """`blocks` are those of the rows' metadata."""
     built = native.build_segment(
-        row_ids[:MOST_ROWS],
+        row_ids,
         blocks,
         paths=[path.encode() for path in (state.unindexed if only is None else only)],
         only_paths=only is not None,

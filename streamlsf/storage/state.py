@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from streamlsf.filters.plan import Plan
 from streamlsf.storage.index_folder import FORMAT_VERSION
 from streamlsf.storage.lmdb.values import SMALLEST_PAGE
+
+T = TypeVar("T")
 
 
 class MergeProgress(NamedTuple):
@@ -29,6 +31,15 @@ class VacuumProgress(NamedTuple):
 class IdMergeProgress(NamedTuple):
     log_stop: int
     next_key: bytes
+
+
+class Weighing(NamedTuple):
+    """What upkeep found when it last looked at the size of the deleted items."""
+
+    deleted_stop: int = 0  # the position among the deleted row ids up to which it looked
+    deleted_bytes: int = 0  # of those items' metadata
+    stored_bytes: int = 0  # of the whole index
+    metadata_written: int = 0
 
 
 class RewriteCursor(NamedTuple):
@@ -66,7 +77,6 @@ class Generation:
     page_bytes: int = SMALLEST_PAGE  # of LMDB, which its log and its bucket pages are sized for
     damaged: bool = False  # being replaced, so upkeep leaves it alone
     samples_fitted: int = 0
-    piece_begun: bool = False  # some writer holds part of a step of fitting or calibrating in memory
     routed: int = 0  # while it is built, it holds the items with a row id below this
 
     log_start: int = 0
@@ -83,7 +93,7 @@ class Generation:
 
     # How it suited the data when it was built, and how far that has changed.
     items_when_built: int = 0
-    changes_when_built: int = 0
+    changes_when_built: int = 0  # until it serves: when it was begun
     crowding_when_built: float = 0.0
     distance_sum: float = 0.0  # of the distance to the best filter, over items left out of k-means
     distance_count: int = 0
@@ -126,6 +136,8 @@ class State:
     records_epoch: int = 0  # goes up whenever a vacuum rewrites blocks
     rewritten_records: RewriteCursor = field(default_factory=RewriteCursor)  # the blocks with these row ids
     vacuum: VacuumProgress | None = None
+    metadata_written: int = 0  # bytes, ever since the index has had this format
+    weighed: Weighing = field(default_factory=Weighing)
 
     metric: str = "cosine"
     copies: int | None = None  # the user's choice, for the plans that the index makes
@@ -136,6 +148,7 @@ class State:
 
     unindexed: list[str] = field(default_factory=list)
     indexed_rows: int = 0  # the segments cover the row ids below this
+    metadata_indexed: int = 0  # what `metadata_written` was with the last of those
     next_segment: int = 0  # goes up whenever their directory changes
     rotation_seed: int = 0  # of their sign codes
 
@@ -143,6 +156,13 @@ class State:
     has_postings: bool = False  # of format 1
     format: int = FORMAT_VERSION  # in which this record was found
     page_bytes: int = SMALLEST_PAGE  # of the file in which it was found
+
+    def copied(self) -> State:
+        """One that can be changed without touching this one."""
+        state = _shallow_copy(self)
+        state.serving, state.retired = _shallow_copy(self.serving), list(self.retired)
+        state.building, state.features = self.building and _shallow_copy(self.building), list(self.features)
+        return state
 
     def committed(self) -> Committed:
         return Committed(self.changes, self.next_row_id, self.serving.log_end, self.next_segment)
@@ -163,3 +183,10 @@ class State:
     @property
     def generations(self) -> list[Generation]:
         return [self.serving, self.building] if self.building else [self.serving]
+
+
+def _shallow_copy(value: T) -> T:
+    """Several times faster than `copy.copy`."""
+    copy = object.__new__(type(value))
+    copy.__dict__ = value.__dict__.copy()
+    return copy

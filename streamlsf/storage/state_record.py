@@ -19,6 +19,7 @@ from streamlsf.storage.state import (
     RewriteCursor,
     State,
     VacuumProgress,
+    Weighing,
 )
 
 # A handle of release 0.1.0 or 0.2.0 never looks at the marker again, but it reads the state after every
@@ -81,7 +82,6 @@ _GENERATION = _Record(
         "page_bytes",
         "damaged",
         "samples_fitted",
-        "piece_begun",
         "routed",
         "log_start",
         "log_end",
@@ -128,6 +128,8 @@ _STATE = _Record(
         "records_epoch",
         "rewritten_records",
         "sweep=vacuum",
+        "metadata_written",
+        "weighed",
         "id_log_start",
         "id_log_end",
         "id_merge",
@@ -135,13 +137,19 @@ _STATE = _Record(
         "copies",
         "unindexed",
         "indexed_rows",
+        "metadata_indexed",
         "next_segment",
         "rotation_seed",
         "features",
         "has_postings",
     ),
     records={"pinned": _PLAN, "serving": _GENERATION, "building": _GENERATION},
-    tuples={"sweep": VacuumProgress, "id_merge": IdMergeProgress, "rewritten_records": RewriteCursor},
+    tuples={
+        "sweep": VacuumProgress,
+        "weighed": Weighing,
+        "id_merge": IdMergeProgress,
+        "rewritten_records": RewriteCursor,
+    },
 )
 
 
@@ -169,6 +177,8 @@ def _from_current_format(stored: dict[str, Any]) -> State:
 
 def _from_older_format(txn: Txn) -> State:
     if stored := get_packed(txn, keys.FORMAT_2_STATE, "the state record"):
+        for generation in filter(None, (stored["serving"], stored["building"])):
+            generation.pop("piece_begun", None)  # of work that a writer held in memory
         in_format_2: State = _STATE.from_map(stored)
         in_format_2.format = 2
         return in_format_2

@@ -14,8 +14,6 @@ from streamlsf.storage.lmdb.values import Txn, delete_part_of_prefix, delete_pre
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import retire_older_records
 
-_DROPPED_KEYS = 100_000  # in one step
-
 
 def leave_older_format(txn: Txn, folder: Path, state: State) -> None:
     """Comes right before the commit. If that never happens, the marker is early, which does no harm."""
@@ -24,10 +22,10 @@ def leave_older_format(txn: Txn, folder: Path, state: State) -> None:
     for generation in state.generations:
         # The old levels serve until the new ones are there. A calibration under way starts again.
         generation.calibrated_changes = -state.count
-        generation.calibration_progress, generation.piece_begun = None, False
+        generation.calibration_progress = None
         delete_prefix(txn, keys.of_generation(generation.number, keys.GROUND_TRUTH))
     state.format = index_folder.FORMAT_VERSION
 
 
-def drop_postings(txn: Txn, state: State) -> None:
-    state.has_postings = not delete_part_of_prefix(txn, keys.POSTINGS, _DROPPED_KEYS)
+def drop_postings(txn: Txn, state: State, most_keys: int, most_pages: int) -> None:
+    state.has_postings = not delete_part_of_prefix(txn, keys.POSTINGS, most_keys, most_pages)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Generator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from streamlsf.filters.matrix import (
 from streamlsf.filters.plan import Plan
 from streamlsf.storage import filter_file, keys
 from streamlsf.storage.lmdb.values import delete_prefix, get_blob, put_blob
-from streamlsf.write.pacing import Context, Piece
+from streamlsf.write.pacing import WRITE, Context, Piece
 
 _MEAN_SAMPLE = 2_048
 _FIRST_TILINGS = 3
@@ -41,7 +41,7 @@ def without_fitting(plan: Plan, flat: FilterMatrix, rng: np.random.Generator) ->
     return fitted_matrix(flat, directions if flat.metric == "cosine" else directions + flat.mean[: flat.dim])
 
 
-def piece(folder: Path, now: Context) -> Piece:
+def piece(now: Context) -> Piece:
     """One batch of k-means, and after the last one the filter file."""
     plan, dim, row_ids = now.generation.plan, now.state.dim, sampling.pool(now.txn, now.state, held_out=False)
     rng = sampling.generator(now.generation, now.generation.samples_fitted)
@@ -59,21 +59,28 @@ def piece(folder: Path, now: Context) -> Piece:
             starved = centres.starved()[: len(row_ids)]
             seeds = sampling.draw(now.txn, now.state, row_ids, len(starved), rng)
             centres.restart(starved, seeds, assigned.matrix)
-        yield
+        yield None
         if fitted < wanted:
-            put_blob(now.txn, prefix, centres.weights.tobytes() + centres.positions.tobytes())
+            stored = centres.weights.tobytes() + centres.positions.tobytes()
+            yield WRITE
+            put_blob(now.txn, prefix, stored)
             now.generation.samples_fitted = fitted
             return
         matrix = routing_matrix(flat, centres.positions, plan)
         if flat.metric == "dot":
             matrix = products.with_query_bias(matrix, centres.positions, assigned.nearest, assigned.distances)
             matrix = products.with_outliers(matrix, assigned.lengths, len(row_ids), plan.eta)
-        yield
+        yield None
+    if now.state.fixed_plan is None and plan.m > 1 and len(some) and flat.metric == "cosine":
+        plan = _with_query_threshold(plan, matrix, some)
+    yield WRITE
     delete_prefix(now.txn, prefix)
     building = now.generation
-    if now.state.fixed_plan is None and plan.m > 1 and len(some) and flat.metric == "cosine":
-        building.plan = _with_query_threshold(plan, matrix, some)
-    building.file_checksum = filter_file.save(folder, building.number, matrix)
+    # Only under the write lock can no other process write this file too, or take it for a leftover.
+    building.plan, building.file_checksum = (
+        plan,
+        filter_file.save(now.environment.path, building.number, matrix),
+    )
     building.stage, building.deletes_merged = "routing", now.state.deleted_end
 
 
@@ -120,9 +127,10 @@ def _learn(
     yield
     matrix, parts = routing_matrix(flat, centres.positions, now.generation.plan), []
     centres.begin_batch(len(batch))
-    for start in range(0, len(batch), step := slice_rows(matrix)):
+    while len(batch):
         yield
-        sample = sampling.vectors_of(now.txn, now.state, batch[start : start + step])
+        step = math.ceil(slice_rows(matrix) * min(now.scale, 2))
+        sample, batch = sampling.vectors_of(now.txn, now.state, batch[:step]), batch[step:]
         best, scores = matrix.best(sample, 1, now.threads)
         centres.add(nearest := best.ravel().astype(np.int64), sample)
         lengths = row_lengths(sample - flat.mean[: flat.dim]) if flat.metric == "dot" else scores[:0]

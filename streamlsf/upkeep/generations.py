@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from streamlsf.arrays import Floats, UInt64s
 from streamlsf.calibration import job, sampling
 from streamlsf.errors import InvalidInputError
 from streamlsf.filters import autoplan
@@ -19,17 +20,14 @@ from streamlsf.filters.matrix import (
 )
 from streamlsf.filters.plan import Plan, check_filters
 from streamlsf.storage import filter_file, items, keys
-from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn, delete_part_of_prefix
 from streamlsf.storage.state import Generation, State
 from streamlsf.theory import expected_copies
-from streamlsf.upkeep import fitting
-from streamlsf.write import entries, pacing
-from streamlsf.write.pacing import Pace
+from streamlsf.upkeep import fitting, merge, replanning
+from streamlsf.write import entries
+from streamlsf.write.pacing import WRITE, Context, Piece
 
-_STEP_BYTES = 2**23  # of entries, in a usual step
-_LEAST_STEP_ROWS = 1_024  # so that a build outruns the commits that pay for it
-_DROPPED_KEYS = 20_000
+_LAST_STEPS = 2  # so many steps' rows are routed under the write lock, to end the race with writers
 
 
 def first_generation(folder: Path, dim: int, plan: Plan, metric: str) -> Generation:
@@ -48,7 +46,12 @@ def start(state: State, plan: Plan) -> None:
     if state.building:
         state.retired.append(state.building.number)
     state.building = Generation(
-        state.next_generation, plan, "fitting", page_bytes=state.page_bytes, deletes_merged=state.deleted_end
+        state.next_generation,
+        plan,
+        "fitting",
+        page_bytes=state.page_bytes,
+        deletes_merged=state.deleted_end,
+        changes_when_built=state.changes,
     )
     state.next_generation += 1
 
@@ -70,48 +73,93 @@ def set_copies(state: State, copies: int) -> None:
         start(state, autoplan.plan_for(state.count, state.dim, state.filters, copies, state.metric))
 
 
-def step(txn: Txn, environment: Environment, state: State, building: Generation, pace: Pace) -> None:
-    if building.stage == "fitting":
-        pacing.advance(
-            txn,
-            environment,
-            state,
-            building,
-            pace,
-            building.samples_fitted,
-            partial(fitting.piece, environment.path),
-        )
-    elif building.stage == "calibrating":
-        if job.applies(state, building):
-            job.step(txn, environment, state, building, pace)
-        if building.calibration or not job.applies(state, building):
-            building.stage, building.piece_begun = "catching up", False
-    elif _route(txn, environment, state, building, pace):
-        if building.stage == "routing":
-            building.stage = "calibrating"
-        else:
-            _switch(state, building)
+def inputs(txn: Txn, state: State, generation: Generation) -> object:
+    """Of every job on filters: fitting, routing, calibrating, switching and dropping."""
+    serving, building = state.serving, state.building
+    return (
+        (serving.number, serving.calibration_progress, serving.calibrated_changes),
+        (state.next_generation, tuple(state.retired), state.records_epoch, job.queries_checksum(txn)),
+        building
+        and (building.stage, building.samples_fitted, building.routed, building.calibration_progress),
+        building and merge.inputs(txn, state, building),
+    )
 
 
-def _route(txn: Txn, environment: Environment, state: State, building: Generation, pace: Pace) -> bool:
-    """Returns whether the generation now holds every item."""
-    matrix, plan = filter_file.matrix_of(environment, building), building.plan
+def plan_next(now: Context, *, asked: bool = False) -> Piece:
+    yield WRITE
+    if plan := replanning.next_plan(now.state, now.environment.path, now.policy, asked=asked):
+        start(now.state, plan)
+
+
+def calibrate(now: Context) -> Piece:
+    if job.applies(now.state, now.generation):
+        yield from job.piece(now)
+    else:
+        yield WRITE
+    if now.generation.calibration or not job.applies(now.state, now.generation):
+        now.generation.stage = "catching up"
+
+
+class _Routed(NamedTuple):
+    additions: list[entries.Addition]
+    stop: int
+    distances: Floats  # to their best filters, of the items that were left out of k-means
+
+    def store(self, txn: Txn, state: State, building: Generation) -> None:
+        for addition in self.additions:
+            entries.store(txn, building, state.dim, addition)
+        building.routed = self.stop
+        building.distance_sum += float(self.distances.sum())
+        building.distance_count += len(self.distances)
+
+
+def route(now: Context) -> Piece:
+    """Puts the items into the generation. Once it has them all, it is calibrated, or begins to serve."""
+    deleted = items.deleted_row_ids(now.txn, now.state)  # later deletes are merged into it in their turn
+    while True:
+        rows = _rows_in_a_step(now)
+        routed = _route_some(now, rows, deleted)
+        had_all = routed.stop == now.state.next_row_id
+        yield WRITE
+        state, building = now.state, now.generation
+        routed.store(now.txn, state, building)
+        if had_all and 0 < state.next_row_id - building.routed <= _LAST_STEPS * rows:
+            _route_some(now, _LAST_STEPS * rows, deleted).store(now.txn, state, building)
+        if building.routed == state.next_row_id:
+            break
+        yield None
+    if building.stage == "routing":
+        building.stage = "calibrating"
+    else:
+        _switch(state, building)
+
+
+def _rows_in_a_step(now: Context) -> int:
+    matrix, plan, policy = (
+        filter_file.matrix_of(now.environment, now.generation),
+        now.generation.plan,
+        now.policy,
+    )
     gaussian = plan.filters == "gaussian"
     copies = expected_copies(plan) if gaussian else math.comb(plan.max_passes or 1, plan.eta)
-    usual = min(2 * slice_rows(matrix), _STEP_BYTES / (max(copies, 1) * entry_bytes(state.dim)))
-    left, deleted = math.ceil(max(usual, _LEAST_STEP_ROWS) * pace.scale), items.deleted_row_ids(txn, state)
-    while left > 0 and building.routed < state.next_row_id:
-        row_ids, vectors, building.routed = items.read_vectors(
-            txn, state, building.routed, state.next_row_id, left, deleted
-        )
-        signatures, best = matrix.route(vectors, plan, pace.threads)
-        entries.store_routes(txn, building, matrix, row_ids, vectors, signatures, pace.threads)
+    usual = min(
+        2 * slice_rows(matrix), policy.routing_step_bytes / (max(copies, 1) * entry_bytes(matrix.dim))
+    )
+    return math.ceil(max(usual, policy.least_routed_rows) * now.scale)
+
+
+def _route_some(now: Context, left: int, deleted: UInt64s) -> _Routed:
+    state, plan, start = now.state, now.generation.plan, now.generation.routed
+    matrix = filter_file.matrix_of(now.environment, now.generation)
+    additions, distances = list[entries.Addition](), [np.empty(0, np.float32)]
+    while left > 0 and start < state.next_row_id:
+        row_ids, vectors, start = items.read_vectors(now.txn, state, start, state.next_row_id, left, deleted)
+        signatures, best = matrix.route(vectors, plan, now.threads)
+        additions += entries.encoded(matrix, plan, row_ids, vectors, signatures, now.threads)
         left -= max(len(row_ids), 1)
         if matrix.score_gain:
-            unseen = matrix.distances(best[sampling.is_held_out(row_ids)])
-            building.distance_sum += float(unseen.sum())
-            building.distance_count += len(unseen)
-    return building.routed == state.next_row_id
+            distances.append(matrix.distances(best[sampling.is_held_out(row_ids)]))
+    return _Routed(additions, start, np.concatenate(distances))
 
 
 def _switch(state: State, building: Generation) -> None:
@@ -125,10 +173,17 @@ def _switch(state: State, building: Generation) -> None:
     state.serving, state.building = building, None
 
 
-def drop_retired(txn: Txn, environment: Environment, state: State) -> None:
+def drop_retired(now: Context) -> Piece:
+    yield WRITE
+    state, environment = now.state, now.environment
     if unused := filter_file.others(environment.path, [each.number for each in state.generations]):
         environment.sync()  # a power cut must not bring back a state that names a removed file
         for file in unused:
             file.unlink(missing_ok=True)
-    if delete_part_of_prefix(txn, keys.of_generation(state.retired[0]), _DROPPED_KEYS):
+    if delete_part_of_prefix(
+        now.txn,
+        keys.of_generation(state.retired[0]),
+        now.policy.keys_to_drop(now.scale),
+        now.policy.pages_to_drop(now.scale),
+    ):
         del state.retired[0]

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import time
 from pathlib import Path
 
 from streamlsf.calibration import job
 from streamlsf.filters import autoplan
 from streamlsf.filters.plan import Plan
+from streamlsf.policy import Policy
 from streamlsf.storage import filter_file
 from streamlsf.storage.state import Generation, State
 
-# Rebuilding at every threefold growth routes each item about 1.5 more times in all.
-_GROWTH, _SHRINKAGE = 3.0, 4.0
-_GROWTH_WHEN_ASKED = 1.5
 _HEADROOM = 1.5  # a growing index is planned for the middle of its generation's life
 _CROWDING, _DRIFT = 1.4, 0.03
 _RECALIBRATION_DRIFT = 0.04
@@ -24,9 +23,9 @@ _TOLERATED_DRIFT = 0.04
 _TOLERATED_SECONDS, _TOLERATED_SECONDS_PER_ITEM = 600, 0.001
 
 
-def changes_before_following_drift(count: int) -> float:
+def _changes_before_following_drift(count: int, policy: Policy) -> float:
     """Keeps upkeep in proportion to writing. A small index waits longer, as each job has a fixed cost too."""
-    return min(max(0.1 * count, 50_000), 0.5 * count)
+    return min(max(0.1 * count, policy.drift_changes), 0.5 * count)
 
 
 def _age(folder: Path, generation: Generation) -> float:
@@ -37,10 +36,10 @@ def _age(folder: Path, generation: Generation) -> float:
         return 0.0
 
 
-def _has_drifted(state: State, folder: Path, asked: bool) -> bool:
+def _has_drifted(state: State, folder: Path, policy: Policy, asked: bool) -> bool:
     serving, count = state.serving, state.count
     changes = state.changes - serving.changes_when_built
-    if changes < (1 if asked else changes_before_following_drift(count)):
+    if changes < (1 if asked else _changes_before_following_drift(count, policy)):
         return False
     if serving.crowding > _CROWDING * serving.crowding_when_built:
         return True
@@ -51,7 +50,7 @@ def _has_drifted(state: State, folder: Path, asked: bool) -> bool:
     )
 
 
-def next_plan(state: State, folder: Path, *, asked: bool = False) -> Plan | None:
+def next_plan(state: State, folder: Path, policy: Policy, *, asked: bool = False) -> Plan | None:
     """`asked`: the user has time for a rebuild that would not pay for itself in the course of ingestion."""
     serving, count = state.serving, state.count
     if state.fixed_plan and (state.fixed_plan.filters == "gaussian" or count < 2.5 * state.fixed_plan.m):
@@ -64,11 +63,11 @@ def next_plan(state: State, folder: Path, *, asked: bool = False) -> Plan | None
         return None if serving.plan.m == 1 else autoplan.flat_plan(state.filters)
 
     growth = count / max(serving.items_when_built, 1)
-    grown = growth >= (_GROWTH_WHEN_ASKED if asked else _GROWTH) or (
+    grown = growth >= (policy.settled_growth if asked else policy.growth) or (
         not state.fixed_plan and serving.plan.m == 1
     )
-    shrunk = growth <= 1 / (_GROWTH_WHEN_ASKED if asked else _SHRINKAGE)
-    if not (grown or shrunk or _has_drifted(state, folder, asked)):
+    shrunk = growth <= 1 / (policy.settled_growth if asked else policy.shrinkage)
+    if not (grown or shrunk or _has_drifted(state, folder, policy, asked)):
         return None
     expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
     return state.fixed_plan or autoplan.plan_for(
@@ -76,11 +75,40 @@ def next_plan(state: State, folder: Path, *, asked: bool = False) -> Plan | None
     )
 
 
-def calibration_is_due(state: State) -> bool:
+def _staleness(state: State, policy: Policy) -> float:
+    """Of the serving generation's calibration, against what makes a new one due."""
     serving = state.serving
+    if not job.applies(state, serving):
+        return 0.0
+    if not serving.calibration:
+        return math.inf
     drifted = abs(serving.drift - serving.calibrated_drift) > _RECALIBRATION_DRIFT
-    changes = state.changes - serving.calibrated_changes
-    stale = changes >= (changes_before_following_drift(state.count) if drifted else state.count)
-    return job.applies(state, serving) and (
-        serving.calibration_progress is not None or serving.piece_begun or not serving.calibration or stale
-    )
+    enough = _changes_before_following_drift(state.count, policy) if drifted else state.count
+    return (state.changes - serving.calibrated_changes) / enough
+
+
+def calibration_is_due(state: State, policy: Policy) -> bool:
+    under_way = state.serving.calibration_progress is not None and job.applies(state, state.serving)
+    return under_way or _staleness(state, policy) >= 1
+
+
+def backlog(state: State, policy: Policy) -> float:
+    """How far the index has gone beyond what calls for new filters or levels. From 1 on, writers help."""
+    serving, count, limit = state.serving, max(state.count, 1), policy.replanning_limit
+    reasons = [min(_staleness(state, policy), limit)]
+    if state.building:  # for whatever reason
+        reasons.append(1 + (state.changes - state.building.changes_when_built) / count)
+    if not state.fixed_plan and serving.plan.m == 1:
+        reasons.append(count / autoplan.FLAT_BELOW)
+    elif not state.fixed_plan or state.fixed_plan.filters == "fitted":
+        growth, changes = count / max(serving.items_when_built, 1), state.changes - serving.changes_when_built
+        misfit = max(
+            serving.crowding / max(_CROWDING * serving.crowding_when_built, 1),
+            min(serving.drift / _DRIFT, serving.drift * changes / (_TOLERATED_DRIFT * count)),
+        )
+        reasons += [
+            growth / policy.growth,
+            1 / (growth * policy.shrinkage),
+            min(misfit, changes / _changes_before_following_drift(count, policy)),
+        ]
+    return max(reasons) / limit

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from streamlsf.storage import upgrade
+from streamlsf import policy
+from streamlsf.storage import state_cache, upgrade
 from streamlsf.storage.index_folder import FORMAT_VERSION
 from streamlsf.storage.lmdb import data_file, registry
 from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
-from streamlsf.storage.state_record import load_state, save_state
+from streamlsf.storage.state_record import save_state
 from streamlsf.threads import usable_cores
 
 T = TypeVar("T")
@@ -25,17 +27,28 @@ class Handle:
     """One user of the process's environment for an index, and the owner of that user's sessions."""
 
     def __init__(
-        self, environment: Environment, *, durable: bool, threads: int | None = None, link: Path | None = None
+        self,
+        environment: Environment,
+        *,
+        durable: bool,
+        threads: int | None = None,
+        link: Path | None = None,
+        timeout: float = math.inf,
     ) -> None:
         """`link` is the path as it was given, which may go through symbolic links."""
         self.environment, self.durable, self.chosen_threads = environment, durable, threads
         self.path, self.link = link.resolve() if link else environment.path, link or environment.path
         self.trusted_until = time.monotonic() + _TRUSTED_SECONDS
+        self.timeout = timeout
         self.closed = False
 
     @property
     def threads(self) -> int:
         return self.chosen_threads or usable_cores()
+
+    @property
+    def policy(self) -> policy.Policy:
+        return policy.current
 
     def close(self) -> None:
         self.closed = True
@@ -54,31 +67,59 @@ class Handle:
         self.environment.check_found_at(self.place())
         self.trusted_until = time.monotonic() + _TRUSTED_SECONDS
 
-    def begin(self, session: Session, *, repeatable: bool = False) -> State:
+    def begin(self, session: Session, *, repeatable: bool = False, timeout: float | None = None) -> State:
+        """Gives a state of the transaction's own. Only upkeep on a thread has a `timeout` of its own."""
         self.check_in_place()
-        self.environment.begin_write(session, repeatable=repeatable)
-        return load_state(session.txn)
+        session.gives_way = timeout is not None
+        self.environment.begin_write(
+            session, repeatable=repeatable, timeout=self.timeout if timeout is None else timeout
+        )
+        return state_cache.state_at(self.environment, session.txn, session.txn.id() - 1).copied()
 
     def finish(self, session: Session, state: State, *, durable: bool = True) -> None:
         if state.format < FORMAT_VERSION:
             upgrade.leave_older_format(session.txn, self.environment.path, state)
         save_state(session.txn, state)
+        commit = session.txn.id()
         self.environment.commit(session, durable=durable and self.durable)
+        state_cache.remember(self.environment, commit, state)
 
-    def commit(self, change: Callable[[Txn, State], T], *, durable: bool = True) -> tuple[T, State]:
+    def read(self, action: Callable[[Txn, State], T]) -> tuple[T, State]:
+        """On the latest commit. It needs no filter file, unlike a user's read."""
+        session = Session(self.environment, self)
+        try:
+            with session.lock:
+                self.environment.begin_read(session)
+                state = state_cache.state_at(self.environment, session.txn, session.txn.id())
+                result = action(session.txn, state)
+                session.end()
+            return result, state
+        except BaseException as problem:
+            data_file.raise_ours(problem, self.environment.path)
+        finally:
+            session.end()
+
+    def latest_state(self) -> State:
+        return self.read(lambda txn, state: None)[1]
+
+    def commit(
+        self, change: Callable[[Txn, State], T], *, durable: bool = True, timeout: float | None = None
+    ) -> tuple[T, State]:
         """Runs the change as one transaction; again, in a larger map, if it outgrows this one."""
         while True:
             try:
-                return self._commit_once(change, durable)
+                return self._commit_once(change, durable, timeout)
             except data_file.MapFullError:
                 with data_file.translating(self.environment.path):
                     self.environment.grow_map(overflowed=True)
 
-    def _commit_once(self, change: Callable[[Txn, State], T], durable: bool) -> tuple[T, State]:
+    def _commit_once(
+        self, change: Callable[[Txn, State], T], durable: bool, timeout: float | None
+    ) -> tuple[T, State]:
         session = Session(self.environment, self)
         try:
             with session.lock:
-                state = self.begin(session, repeatable=True)
+                state = self.begin(session, repeatable=True, timeout=timeout)
                 result = change(session.txn, state)
                 self.finish(session, state, durable=durable)
             session.end()  # here too, in case an interrupt cuts the one below short

@@ -5,10 +5,14 @@ With the merge of upkeep/merge.py, this is the paper's Spherical-LSF-Index.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
-from streamlsf.arrays import Floats, UInt64s
+from streamlsf.arrays import Floats, UInt8s, UInt64s, narrowed
 from streamlsf.filters.matrix import FilterMatrix, Signatures, buckets_of, entry_bytes
+from streamlsf.filters.plan import Plan
 from streamlsf.storage import items
 from streamlsf.storage.blocks import Rows
 from streamlsf.storage.buckets import Buckets
@@ -18,33 +22,34 @@ from streamlsf.storage.state import Generation, State
 _ENCODED_BYTES = 2**25  # at a time
 
 
-def store_routes(
-    txn: Txn,
-    generation: Generation,
-    matrix: FilterMatrix,
-    row_ids: UInt64s,
-    vectors: Floats,
-    signatures: Signatures,
-    threads: int,
-) -> None:
-    items.signatures(generation.number).append(
-        txn, Rows(row_ids, b"", signatures.filters.tobytes(), 4 * signatures.ends)
-    )
-    buckets, eta = Buckets(generation, matrix.dim), generation.plan.eta
-    sizes = np.cumsum(signatures.copies(eta)) * entry_bytes(matrix.dim)
+class Addition(NamedTuple):
+    """Some items as a generation holds them."""
+
+    signatures: Rows
+    buckets: UInt64s  # of the entries, ascending, so that a query or a merge finds a bucket's close together
+    entries: UInt8s
+
+
+def encoded(
+    matrix: FilterMatrix, plan: Plan, row_ids: UInt64s, vectors: Floats, signatures: Signatures, threads: int
+) -> Iterator[Addition]:
+    sizes = np.cumsum(signatures.copies(plan.eta)) * entry_bytes(matrix.dim)
     start = 0
     while start < len(row_ids):
-        stop = max(
-            int(np.searchsorted(sizes, (sizes[start - 1] if start else 0) + _ENCODED_BYTES)), start + 1
-        )
-        names, rows = buckets_of(signatures[start:stop], generation.plan)
-        buckets.log(
-            txn,
-            generation,
-            names,
-            matrix.encode(vectors[start:stop], row_ids[start:stop], rows, names, eta, threads),
+        stop = max(int(sizes.searchsorted((sizes[start - 1] if start else 0) + _ENCODED_BYTES)), start + 1)
+        part, own = signatures[start:stop], row_ids[start:stop]
+        names, rows = buckets_of(part, plan)
+        entries = matrix.encode(vectors[start:stop], own, rows, names, plan.eta, threads)
+        order = np.argsort(narrowed(names), kind="stable")  # stable, to be alike on any CPU
+        yield Addition(
+            Rows(own, b"", part.filters.tobytes(), 4 * part.ends), names[order], entries.take(order, axis=0)
         )
         start = stop
+
+
+def store(txn: Txn, generation: Generation, dim: int, addition: Addition) -> None:
+    items.signatures(generation.number).append(txn, addition.signatures)
+    Buckets(generation, dim).log(txn, generation, addition.buckets, addition.entries)
 
 
 def as_signatures(rows: Rows) -> Signatures:

@@ -19,7 +19,9 @@ from streamlsf.storage.blocks import Rows
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn, put_packed
 from streamlsf.storage.state import State
-from streamlsf.write import duplicates, entries, indexing
+from streamlsf.write import duplicates, entries
+
+_USUAL_ITEM_BYTES = 1_024
 
 
 class Mutations:
@@ -28,6 +30,7 @@ class Mutations:
     ) -> None:
         """It keeps no reference to the transaction, as a forked child must be able to drop them all."""
         self._current_txn, self.state, self._threads = current_txn, state, threads
+        self._metadata_before = state.metadata_written
         # Until it changes items, a transaction reads the very pages of the last commit.
         self._view = view_at(environment, self.txn, self.txn.id() - 1)
 
@@ -44,7 +47,9 @@ class Mutations:
 
     @property
     def items_written(self) -> int:
-        return self.state.changes - self._view.committed.changes
+        """Large metadata causes as much upkeep as many items do, and counts as that."""
+        size = self.state.metadata_written - self._metadata_before
+        return max(self.state.changes - self._view.committed.changes, size // _USUAL_ITEM_BYTES)
 
     def set_checkpoint(self, name: bytes, value: object) -> None:
         if value is None:
@@ -141,17 +146,15 @@ class Mutations:
         # Readers count on a block's staying put once a later item has existed.
         items.records(state).append(txn, Rows.of(row_ids, stored, encoded), closed_below=max(first - 1, 0))
         id_table.put(txn, state, id_keys, row_ids)
-        entries.store_routes(txn, state.serving, view.matrix, row_ids, vectors, signatures, self._threads)
+        for addition in entries.encoded(
+            view.matrix, state.serving.plan, row_ids, vectors, signatures, self._threads
+        ):
+            entries.store(txn, state.serving, state.dim, addition)
         entries.note_drift(state, view.matrix, best_scores)
         present = [row for row, fields in enumerate(packed) if fields]
         described = Rows.of(row_ids[present], b"", list(filter(None, packed)))
         items.METADATA.append(txn, described)
-        indexing.after_adding(txn, state, len(row_ids), len(described.tails), self._deleted_from)
-
-    def _deleted_from(self, row_id: int) -> UInt64s:
-        """Not through `view`, which must not be renewed in the middle of a write."""
-        self._view.deletions(self.txn)  # so that the next commit can go on from these
-        return self._view.after_writing(self.state).deletions(self.txn).starting_at(row_id)
+        state.metadata_written += len(described.tails)
 
     def _remove(self, row_ids: UInt64s) -> None:
         self.state.deleted_end = items.DELETED.append(self.txn, self.state.deleted_end, row_ids)

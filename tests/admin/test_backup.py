@@ -9,7 +9,6 @@ import pytest
 
 import streamlsf
 from streamlsf.admin import maintenance
-from streamlsf.upkeep import runner
 from tools.stress.children import FORK, PATIENCE, Child, in_child
 from tools.stress.workload import CHECKPOINT, Workload, shrink_policies
 
@@ -44,11 +43,12 @@ def test_backups_beside_a_live_writer_are_whole_and_current(tmp_path, path):
 
 def test_a_backup_taken_at_any_stage_of_upkeep_carries_on_by_itself(tmp_path, path):
     def run():
-        shrink_policies()
-        runner.UPKEEP_SECONDS = 0  # one step for each commit
+        shrink_policies(help_seconds=0, least_routed_rows=100, dropped_keys=1)  # one step for each commit
         workload, jobs = Workload(batch=20, cycle=1000), set()
         with streamlsf.open(path, workload.dim) as index:
-            for _ in range(50):
+            for _ in range(150):
+                if "dropping" in jobs:
+                    break
                 number = workload.write(index)
                 if (job := index.stats().upkeep) not in jobs:
                     jobs.add(job)

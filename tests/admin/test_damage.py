@@ -13,11 +13,11 @@ import streamlsf
 from streamlsf.admin import maintenance
 from streamlsf.storage import keys, segments
 from streamlsf.storage.lmdb.values import with_checksum
-from streamlsf.upkeep import generations, merge, runner
+from streamlsf.upkeep import generations
 from tools.stress import flips
 from tools.stress.children import in_child
 from tools.stress.flips import BATCHES, WORKLOAD, flipped
-from tools.stress.workload import EVERY_BUCKET, shrink_policies
+from tools.stress.workload import EVERY_BUCKET, change_policy, shrink_policies
 
 TABLES = {
     "checkpoints": keys.CHECKPOINTS,
@@ -229,7 +229,7 @@ def test_the_rebuild_command_replaces_a_lost_filter_file(copy):
 
 def test_the_lost_filter_file_of_a_generation_being_built_is_noticed_and_mended(copy):
     def start_building():
-        runner.UPKEEP_SECONDS = 0  # one step for each commit
+        change_policy(help_seconds=0)  # one step for each commit
         with streamlsf.open(copy) as index:
             index._handle.commit(lambda txn, state: generations.start(state, state.serving.plan))
             while index.stats().upkeep != "routing":
@@ -251,8 +251,7 @@ def test_damage_that_blocks_upkeep_does_not_block_commits(copy):
             file.write(bytes(8))
 
     def write_then_rebuild():
-        shrink_policies()
-        merge.LEAST_LOG, merge.LOG_SHARE = 8, 10**6
+        shrink_policies(least_log=8, log_share=0)
         with streamlsf.open(copy) as index:
             assert WORKLOAD.write(index) == BATCHES + 1
             assert "damaged" in index.stats().upkeep_error
@@ -328,7 +327,7 @@ def test_a_damaged_index_of_metadata_or_ids_raises_until_a_rebuild_mends_it(copy
 
 def test_verify_finds_a_sound_segment_that_contradicts_the_metadata(path):
     with streamlsf.open(path, 2) as index:
-        index.insert(range(100), np.ones((100, 2)), [{"lang": "en"}] * 100)
+        index.insert(range(600), np.ones((600, 2)), [{"lang": "en"}] * 600)
 
         def falsify(txn, state):
             key = segments.prefix_of(segments.directory(txn)[0].number) + bytes(8)

@@ -1,5 +1,6 @@
 """`copies` and `threads`, and the search that goes straight to the kernel."""
 
+import _thread
 import pickle
 import threading
 
@@ -8,7 +9,7 @@ import pytest
 from data import clustered, fill, recall
 
 import streamlsf
-from streamlsf import Plan, threads
+from streamlsf import Plan
 from streamlsf.cli import main
 from streamlsf.search import nearest
 
@@ -69,10 +70,8 @@ def test_threads_change_no_stored_byte_and_one_thread_starts_no_other(tmp_path, 
         max_passes=3,
         seed=1,
     )
-    pools, make_pool, stored = [], threads.ThreadPoolExecutor, {}
-    monkeypatch.setattr(
-        threads, "ThreadPoolExecutor", lambda count, name: pools.append(count) or make_pool(count, name)
-    )
+    started, start, stored = [], _thread.start_new_thread, {}
+    monkeypatch.setattr(_thread, "start_new_thread", lambda *call: started.append(1) or start(*call))
     for count in (1, 3):
         with streamlsf.open(tmp_path / str(count), 24, plan=plan, threads=count) as first:
             index = pickle.loads(pickle.dumps(first))
@@ -82,7 +81,7 @@ def test_threads_change_no_stored_byte_and_one_thread_starts_no_other(tmp_path, 
             stored[count] = index._read(
                 lambda txn, view: [(bytes(key), bytes(value)) for key, value in txn.cursor()]
             )
-        assert set(pools) == {count} - {1}
+        assert bool(started) == (count > 1)
     assert stored[1] == stored[3] and not any(
         each.name.startswith("streamlsf") for each in threading.enumerate()
     )

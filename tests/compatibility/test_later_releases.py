@@ -61,6 +61,7 @@ def test_an_unknown_layout_of_a_segment_is_named(path):
 
     with streamlsf.open(path, 2) as index:
         index.insert(range(100), [[1, n] for n in range(100)], [{"n": n} for n in range(100)])
+        index.optimize()
         rewrite(index, change)
         with pytest.raises(streamlsf.FormatVersionError, match="layout 77 for segment 0"):
             index.count({"n": 1})

@@ -13,10 +13,11 @@ from released_files import ARCHIVE, unpack
 from test_released_files import check_contents, check_second_contents
 
 import streamlsf
-from streamlsf.storage import index_folder, keys, segments, upgrade
+from streamlsf.storage import index_folder, keys
 from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import walk
 from tools.packaging import released
+from tools.stress.workload import change_policy
 
 FORMATS = {"0.1.0": 1, "0.2.0": 2}
 
@@ -102,7 +103,7 @@ def upgrade_until_killed(path, moment):
             os.kill(os.getpid(), signal.SIGKILL)
 
     Environment.commit = lambda *call, **options: (maybe_die(), commit(*call, **options), maybe_die())
-    segments.MOST_ROWS, upgrade._DROPPED_KEYS = 500, 200
+    change_policy(segment_rows=500, dropped_keys=200)
     with streamlsf.open(path) as index:
         index.optimize()
 

@@ -12,8 +12,6 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 import streamlsf
 from streamlsf.search import nearest
 from streamlsf.storage import segments
-from streamlsf.upkeep import merge, runner, vacuum
-from streamlsf.write import indexing
 
 
 @pytest.fixture(scope="module")
@@ -106,13 +104,9 @@ class ConditionsAgainstEvaluator(RuleBasedStateMachine):
         check_against(self.index, self.rows, where)
 
 
-def test_conditions_agree_with_the_evaluator_through_writes_deletes_and_upkeep(monkeypatch):
-    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
-    monkeypatch.setattr(merge, "LEAST_LOG", 24)
-    monkeypatch.setattr(vacuum, "_LEAST_DELETED", 8)
-    monkeypatch.setattr(segments, "MOST_ROWS", 66)
+def test_conditions_agree_with_the_evaluator_through_writes_deletes_and_upkeep(monkeypatch, set_policy):
+    set_policy(help_seconds=0, least_log=24, least_vacuumed=8, segment_rows=66, waiting_rows=6)
     monkeypatch.setattr(segments, "_PAGE_BYTES", 200)
-    monkeypatch.setattr(indexing, "_LEAST_ROWS", 6)
     run_state_machine_as_test(
         ConditionsAgainstEvaluator, settings=settings(max_examples=40, stateful_step_count=30)
     )

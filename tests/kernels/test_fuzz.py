@@ -10,6 +10,7 @@ from datetime import date
 
 import numpy as np
 import pytest
+from bucket_pages import update_pages
 from data import uniform
 
 import streamlsf
@@ -64,19 +65,19 @@ def test_pages_are_refused_or_read_within_their_bounds(dim):
     for _ in range(1000 * SCALE):
         count = int(rng.choice([1, 3, 4, 16, 17, 19, 20, 40]))
         entries = rng.bytes(count * entry_bytes(dim))
-        (page,) = native.update_pages([], entries, NONE, width, 40)
+        (page,) = update_pages([], entries, NONE, width, 40)
         changed = mutant(rng, page)
         try:
             rows = native.read_pages([changed], width)
         except native.DamagedError:
             with pytest.raises(native.DamagedError):
-                native.update_pages([changed], entries, NONE, width, 40)
+                update_pages([changed], entries, NONE, width, 40)
             outcomes["refused"] += 1
             continue
         assert native.checksum(changed[:-4]).to_bytes(4, "little") == changed[-4:].tobytes()
         assert native.page_size(len(rows) // entry_bytes(dim), width) == len(changed)
         first = np.frombuffer(rows[6:14], np.uint64)
-        updated = native.update_pages([changed], entries, first, width, 1024)
+        updated = update_pages([changed], entries, first, width, 1024)
         assert len(native.read_pages(updated, width)) < len(rows) + len(entries)
         outcomes["read"] += 1
     assert min(outcomes["refused"], outcomes["read"]) > 100
@@ -241,6 +242,7 @@ def test_a_condition_fed_hostile_segment_pages_raises_or_gives_true_similarities
     monkeypatch.setattr(segments, "_PAGE_BYTES", 2048)
     with streamlsf.open(path, 20, durability="relaxed") as index:
         index.insert(range(300), vectors, hostile_metadata(rng, 300))
+        index.optimize()
         index.delete(range(50, 60))
         if vacuumed:
             index.optimize()

@@ -10,6 +10,7 @@ import sys
 import numpy as np
 import pytest
 import reference
+from bucket_pages import update_pages
 from data import at_angle, clustered, for_metric, similarities, uniform, unit
 
 from streamlsf import Plan
@@ -217,15 +218,15 @@ def test_estimates_err_as_the_scan_assumes(metric):
 @pytest.mark.parametrize("count", [1, 3, 4, 16, 21])
 def test_pages_match_and_read_back(dim, count):
     entries = encoded(make_matrix(dim), uniform(count, dim), [0])
-    (page,) = native.update_pages([], entries.tobytes(), NONE, padded(dim), 32)
+    (page,) = update_pages([], entries.tobytes(), NONE, padded(dim), 32)
     assert page == reference.page(entries)
     assert native.read_pages([page], padded(dim)) == entries.tobytes()
 
 
 def test_removing_entries_rewrites_only_the_pages_it_must():
     entries = encoded(make_matrix(3), uniform(70, 3), [0])
-    pages = native.update_pages([], entries.tobytes(), NONE, 64, 16)
-    updated = native.update_pages(pages, b"", np.array([17, 18, 69], np.uint64), 64, 16)
+    pages = update_pages([], entries.tobytes(), NONE, 64, 16)
+    updated = update_pages(pages, b"", np.array([17, 18, 69], np.uint64), 64, 16)
     assert [page is None for page in updated] == [True, False, True, True, False]
     after = [new or old for new, old in zip(updated, pages, strict=True)]
     left = np.frombuffer(native.read_pages(after, 64), entries.dtype)
@@ -251,7 +252,7 @@ def test_scan_shortlists_what_its_reference_does_and_reranks_exactly(dim, dtype,
     entries, stored = encoded(matrix, vectors, [0]), vectors.astype(dtype)
     exact = reference.similarities(stored, query, metric)
     floor, margin = min(float(np.median(exact)) + 1e-4, 0.9 if metric == "cosine" else 99), 0.25
-    fetcher = Fetcher(native.update_pages([], entries.tobytes(), NONE, padded(dim), 48), block_of(stored))
+    fetcher = Fetcher(update_pages([], entries.tobytes(), NONE, padded(dim), 48), block_of(stored))
     searcher = native.Searcher(
         filters=matrix.query_kernel,
         eta=1,

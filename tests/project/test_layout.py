@@ -11,7 +11,7 @@ import streamlsf
 LAYERS = """
     __main__ cli cli.formats integrations __init__ old_pickles api admin upkeep calibration write search
     conditions storage storage.lmdb storage.index_folder inputs metadata times results filters theory
-    arrays threads descriptors limits errors kernels
+    arrays threads descriptors policy limits errors kernels
 """.split()  # noqa: SIM905
 PACKAGE = Path(streamlsf.__file__).parent
 MODULES = {

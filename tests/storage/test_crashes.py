@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import streamlsf
-from streamlsf.upkeep import runner
 from tools.stress import kills
 from tools.stress.children import DiedError, in_child
 from tools.stress.disk import recorded
@@ -154,8 +153,7 @@ def test_real_interrupts_during_writes_and_upkeep_leave_whole_batches(path):
 
 def test_short_lived_writers_finish_each_others_upkeep(path):
     def run():
-        shrink_policies()
-        runner.UPKEEP_SECONDS = 0  # one step for each commit
+        shrink_policies(help_seconds=0)  # one step for each commit
         workload, jobs = Workload(batch=20, cycle=1000), set()
         for _ in range(60):
             with streamlsf.open(path, workload.dim) as index:

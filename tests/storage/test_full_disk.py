@@ -10,7 +10,6 @@ import pytest
 
 import streamlsf
 from streamlsf.admin import maintenance
-from streamlsf.upkeep import runner
 from tools.stress.children import in_child
 from tools.stress.workload import Workload, shrink_policies
 
@@ -59,8 +58,7 @@ def with_private_mounts(function):
 
 def write_while_room_runs_out(index, with_room):
     """`with_room(size)` leaves that many bytes. Both commits and upkeep must come to fail."""
-    shrink_policies()
-    runner._RETRY_SECONDS = 0
+    shrink_policies(retry_seconds=0)
     acknowledged = refused = failed_upkeep = 0
     for attempt in range(60):
         with with_room(attempt % 12 * 9_000):

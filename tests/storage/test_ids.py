@@ -8,7 +8,6 @@ from data import uniform
 import streamlsf
 from streamlsf.storage import keys
 from streamlsf.storage.lmdb.values import walk
-from streamlsf.upkeep import id_merge, runner
 
 
 def keys_under(index, prefix):
@@ -39,10 +38,8 @@ def test_an_id_beyond_the_tree_does_not_hide_behind_its_own_removal(path):
         assert index.get([9])[0].vector.tolist() == [0, 1] and index.verify().ok
 
 
-def test_ids_that_change_during_a_merge_keep_their_latest_rows(path, monkeypatch):
-    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
-    monkeypatch.setattr(id_merge, "_LEAST_LOG", 50)
-    monkeypatch.setattr(id_merge, "_STEP_PAGES", 1)
+def test_ids_that_change_during_a_merge_keep_their_latest_rows(path, set_policy):
+    set_policy(help_seconds=0, least_id_log=50, id_step_pages=1)
     rng, model, merging = np.random.default_rng(1), {}, 0
     with streamlsf.open(path, 2, durability="relaxed") as index:
         for turn in range(80):

@@ -18,9 +18,8 @@ import streamlsf
 from streamlsf import Plan
 from streamlsf.kernels import native
 from streamlsf.metadata import unpack_many
-from streamlsf.storage import buckets, items, segments
-from streamlsf.upkeep import generations, id_merge, merge, runner, vacuum
-from streamlsf.write import indexing
+from streamlsf.storage import buckets, items
+from streamlsf.upkeep import generations
 
 DIM = 12
 DIRECTIONS = clustered(80, DIM, centres=4, noise=0.6)
@@ -235,21 +234,23 @@ class IndexAgainstModel(RuleBasedStateMachine):
         assert self.index.stats().upkeep_error is None
 
 
-def test_index_agrees_with_the_model(monkeypatch, metric):
+def test_index_agrees_with_the_model(monkeypatch, set_policy, metric):
     # Tiny limits, and one step of upkeep for each commit, leave every job half done at some point.
-    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
-    monkeypatch.setattr(merge, "LEAST_LOG", 24)
-    monkeypatch.setattr(merge, "_STEP_BYTES", 30_000)
-    monkeypatch.setattr(id_merge, "_LEAST_LOG", 20)
-    monkeypatch.setattr(id_merge, "_STEP_PAGES", 1)
-    monkeypatch.setattr(segments, "MOST_ROWS", 24)
-    monkeypatch.setattr(indexing, "_LEAST_ROWS", 4)
-    monkeypatch.setattr(vacuum, "_LEAST_DELETED", 8)
-    monkeypatch.setattr(vacuum, "_STEP_BYTES", 1)
+    set_policy(
+        help_seconds=0,
+        least_log=24,
+        merge_step_bytes=30_000,
+        least_id_log=20,
+        id_step_pages=1,
+        segment_rows=24,
+        waiting_rows=4,
+        least_vacuumed=8,
+        vacuum_step_bytes=1,
+        routing_step_bytes=1,
+        least_routed_rows=14,
+    )
     monkeypatch.setattr(buckets, "page_capacity", lambda dim, page_bytes: 5)
     monkeypatch.setattr(items._records(4 * DIM), "block_bytes", 400)
-    monkeypatch.setattr(generations, "_STEP_BYTES", 1)
-    monkeypatch.setattr(generations, "_LEAST_STEP_ROWS", 14)
     run_state_machine_as_test(
         lambda: IndexAgainstModel(metric),
         settings=settings(max_examples=40 if metric == "cosine" else 20, stateful_step_count=35),

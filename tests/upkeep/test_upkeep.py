@@ -9,7 +9,7 @@ import streamlsf
 from streamlsf import Plan
 from streamlsf.calibration import job
 from streamlsf.storage import items
-from streamlsf.upkeep import generations, merge, replanning, runner
+from streamlsf.upkeep import generations
 from streamlsf.write import commits
 
 DIM = 24
@@ -17,11 +17,9 @@ QUERIES = clustered(200, DIM, 99)
 
 
 @pytest.fixture
-def one_small_step_a_commit(monkeypatch):
-    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
-    monkeypatch.setattr(generations, "_STEP_BYTES", 1)
+def one_small_step_a_commit(monkeypatch, set_policy):
+    set_policy(help_seconds=0, dropped_keys=2, routing_step_bytes=1, merge_step_bytes=2**20)
     monkeypatch.setattr(job, "_PIECE_PRODUCTS", 2**30)
-    monkeypatch.setattr(merge, "_STEP_BYTES", 2**20)
 
 
 @pytest.mark.parametrize("filters", ["fitted", "gaussian"])
@@ -62,8 +60,8 @@ def test_drift_at_constant_size_brings_new_filters(path):
         assert recall(index.search_many(queries), queries, drifted, 10) >= 0.94
 
 
-def test_mild_drift_is_borne_by_a_busy_writer_but_not_for_long(path, monkeypatch):
-    monkeypatch.setattr(replanning, "changes_before_following_drift", lambda count: 0.1 * count)
+def test_mild_drift_is_borne_by_a_busy_writer_but_not_for_long(path, set_policy):
+    set_policy(drift_changes=0)
     with streamlsf.open(path, DIM) as index:
         fill(index, clustered(12_000, DIM), batch=12_000)
         first = index.stats().generation
@@ -101,8 +99,8 @@ def test_a_given_plan_is_never_revised_unasked(path):
     streamlsf.open(path, plan=second).close()
 
 
-def test_one_huge_commit_is_merged_in_parts_without_reviving_deletes(path, monkeypatch):
-    monkeypatch.setattr(merge, "_MOST_LOG", 500)
+def test_one_huge_commit_is_merged_in_parts_without_reviving_deletes(path, set_policy):
+    set_policy(most_log=500)
     with streamlsf.open(path, DIM) as index:
         with index.transaction() as tx:
             fill(tx, clustered(3500, DIM))
@@ -132,9 +130,9 @@ def test_old_logs_and_generations_go_in_steps_whose_free_list_fits_a_gap(path, m
 
 
 def test_a_log_that_is_partly_dropped_is_whole_to_readers_and_to_the_next_writer(
-    path, monkeypatch, one_small_step_a_commit
+    path, set_policy, one_small_step_a_commit
 ):
-    monkeypatch.setattr(merge, "_DROPPED_CHUNKS", 4)
+    set_policy(dropped_pages=4, log_limit=10**6, waiting_rows=10**6)
     vectors, partly_dropped = clustered(2010, DIM), 0
     with streamlsf.open(path, DIM) as index:
         fill(index, vectors[:2000], batch=2000)
@@ -150,12 +148,12 @@ def test_a_log_that_is_partly_dropped_is_whole_to_readers_and_to_the_next_writer
 
 
 @pytest.mark.parametrize("reopening", [False, True])
-def test_one_row_commits_carry_a_rebuild_through_in_small_steps(path, monkeypatch, reopening):
+def test_one_row_commits_carry_a_rebuild_through_in_small_steps(path, monkeypatch, set_policy, reopening):
     """A writer that ends after each commit loses the slices that it held in memory, and must still get on."""
     vectors, read, read_vectors = clustered(41_000, 16), [], items.read_vectors
     index = streamlsf.open(path, 16, durability="relaxed")
     fill(index, vectors[:40_000], batch=40_000)
-    monkeypatch.setattr(runner, "UPKEEP_SECONDS", 0)
+    set_policy(help_seconds=0)
     monkeypatch.setattr(items, "read_vectors", lambda *call: read.append(call[4]) or read_vectors(*call))
     index._handle.commit(lambda txn, state: generations.start(state, state.serving.plan))
     generation, most = index.stats().generation, 0

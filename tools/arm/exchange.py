@@ -17,7 +17,7 @@ import lmdb
 import numpy as np
 
 import streamlsf
-from streamlsf.upkeep import runner
+from streamlsf import policy
 
 DIM, ITEMS, ADDED, QUERIES = 100, 5_000, 1_500, 40
 FITTED = {"eta": 1, "update_threshold": 0, "query_threshold": 0, "filters": "fitted", "seed": 1}
@@ -94,7 +94,8 @@ def use(folder: Path) -> dict[str, int]:
 
 
 if __name__ == "__main__":
-    runner.UPKEEP_SECONDS = 1e6  # so that what a commit leaves undone does not depend on the machine
+    # So that what a commit leaves undone does not depend on the machine.
+    policy.current = policy.Policy(help_seconds=1e6, background_cores=2**30)
     command, folder = sys.argv[1:]
     if command == "write":
         write(Path(folder))

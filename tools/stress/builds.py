@@ -35,6 +35,8 @@ BUILDS = {
         [
             "tests/storage/test_locks.py",
             "tests/storage/test_crashes.py",
+            "tests/storage/test_macos.py",
+            "tests/api/test_interrupts.py",
             "tests/api/test_sharing.py",
             "tests/api/test_forking.py",
             "tests/api/test_paths.py",

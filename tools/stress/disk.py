@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from streamlsf.storage.index_folder import LOCK_FILE
+from streamlsf.storage.index_folder import LOCK_FILE, UPKEEP_LOCK_FILE
+
+LOCK_FILES = LOCK_FILE, UPKEEP_LOCK_FILE  # they hold no data
 
 _BLOCK = 4096  # each may reach the disk, or not, by itself
 
@@ -32,7 +34,7 @@ def recorded(scratch: Path, root: Path, code: str, **variables: str) -> tuple[in
     log.write_bytes(b"")
     variables |= {"LD_PRELOAD": str(library), "RECORDER_ROOT": str(root), "RECORDER_LOG": str(log)}
     ended = subprocess.run([sys.executable, "-c", code], env=os.environ | variables, cwd=source.parents[2])
-    return ended.returncode, [call for call in _parse(log) if call.path.name != LOCK_FILE]
+    return ended.returncode, [call for call in _parse(log) if call.path.name not in LOCK_FILES]
 
 
 def _parse(log: Path) -> Iterator[Call]:

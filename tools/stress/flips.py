@@ -19,7 +19,6 @@ import numpy as np
 import streamlsf
 from streamlsf.admin import maintenance
 from streamlsf.storage.index_folder import DATA_FILE
-from streamlsf.upkeep import merge
 from tools.common import hardware, table
 from tools.stress.children import DiedError, in_child
 from tools.stress.workload import Workload, shrink_policies
@@ -38,7 +37,7 @@ def build(path: Path) -> None:
                 WORKLOAD.write(index)
             index.calibrate([WORKLOAD.vector(item) for item in range(40)])
             index.optimize()
-            merge.LEAST_LOG = 10**6
+            shrink_policies(least_log=10**6)
             WORKLOAD.write(index)
             assert index.stats().pending_entries
 

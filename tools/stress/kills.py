@@ -15,7 +15,7 @@ import signal
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -25,15 +25,30 @@ import numpy as np
 import streamlsf
 from streamlsf.admin import maintenance
 from streamlsf.storage import filter_file
-from streamlsf.upkeep import generations, runner, schedule
+from streamlsf.upkeep import generations, steps
+from streamlsf.upkeep.schedule import Job
+from streamlsf.upkeep.steps import Pace
+from streamlsf.write.commits import Handle
 from tools.common import hardware, table
 from tools.stress.children import FORK, DiedError, in_child
 from tools.stress.workload import Workload, shrink_policies
 
 AIMED_AT = ["commit", "merge", "filter file", "generation switch", "compaction"]
-_JOBS = {"folding": "merge", "sweeping": "vacuum", "dropping": "dropping a generation"}
+_JOBS = {
+    "folding": "merge",
+    "sweeping": "vacuum",
+    "dropping": "dropping a generation",
+    "indexing": "building a segment",
+}
 _BUILDING = "building or calibrating a generation"
-ACTIVITIES = [*AIMED_AT, _BUILDING, "vacuum", "dropping a generation", "opening or closing"]
+ACTIVITIES = [
+    *AIMED_AT,
+    _BUILDING,
+    "building a segment",
+    "vacuum",
+    "dropping a generation",
+    "opening or closing",
+]
 _LONGEST_LIFE = 0.15  # seconds, for a kill that is not aimed
 
 
@@ -91,27 +106,18 @@ class Victim:
 
     def _watch_upkeep(self) -> None:
         """A step counts as its job until its commit has ended."""
-        step, choose, switch, save = (
-            runner.Upkeep._step,
-            schedule.next_step,
-            generations._switch,
-            filter_file.save,
-        )
+        step, switch = steps.step, generations._switch
 
-        def chosen(*arguments: Any, **options: Any) -> schedule.Step | None:
-            if (found := choose(*arguments, **options)) and "thorough" in options:
-                self._enter(_JOBS.get(found.job, _BUILDING))
-            return found
-
-        def within(activity: str, function: Callable[..., Any]) -> Callable[..., Any]:
-            return self._doing(activity)(function)
+        def stepping(handle: Handle, job: Job, pace: Pace) -> Any:
+            with self._doing(_JOBS.get(job.kind.name, _BUILDING)):
+                return step(handle, job, pace)
 
         def switching(*arguments: Any) -> None:
             self._enter("generation switch")
             switch(*arguments)
 
-        runner.Upkeep._step, filter_file.save = within(_BUILDING, step), within("filter file", save)
-        schedule.next_step, generations._switch = chosen, switching
+        steps.step, generations._switch = stepping, switching
+        filter_file.save = self._doing("filter file")(filter_file.save)
 
 
 def kills(path: Path, seed: int) -> Iterator[tuple[str, int]]:

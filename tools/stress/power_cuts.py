@@ -19,9 +19,8 @@ import numpy as np
 
 import streamlsf
 from streamlsf.admin import maintenance
-from streamlsf.storage.index_folder import LOCK_FILE
 from tools.common import hardware, table
-from tools.stress.disk import Call, Disk, everything, recorded
+from tools.stress.disk import LOCK_FILES, Call, Disk, everything, recorded
 from tools.stress.workload import Workload, shrink_policies
 
 _WORKLOAD = Workload(batch=60, cycle=8, dim=16)
@@ -56,7 +55,9 @@ def record(scratch: Path, batches: int, durability: str) -> list[Call]:
     for call in calls:
         disk.apply(call)
     disk.restore(whole := scratch / "whole", everything)
-    real = {path.relative_to(root) for path in root.rglob("*") if path.is_file() and path.name != LOCK_FILE}
+    real = {
+        path.relative_to(root) for path in root.rglob("*") if path.is_file() and path.name not in LOCK_FILES
+    }
     assert real == {path.relative_to(whole) for path in whole.rglob("*") if path.is_file()}
     assert all(filecmp.cmp(root / name, whole / name, shallow=False) for name in real), (
         "a call went unrecorded"

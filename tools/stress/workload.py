@@ -6,48 +6,59 @@ The collection grows and collapses in cycles, so the index keeps merging, vacuum
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from streamlsf import Index
+from streamlsf import Index, policy
 from streamlsf.api.read_calls import ReadCalls
 from streamlsf.calibration import job
 from streamlsf.filters import autoplan
-from streamlsf.storage import segments
-from streamlsf.upkeep import generations, id_merge, merge, runner, vacuum
-from streamlsf.write import indexing, pacing
+from streamlsf.policy import Policy
 
 CHECKPOINT = "batches"
 HOT = [f"hot-{slot}" for slot in range(4)]  # replaced by every batch
 EVERY_BUCKET = -1e9
 
-# With these, a thousand items see all the upkeep that millions do, each job in several steps.
-_SMALL_POLICIES = [
+# With this, a thousand items see all the upkeep that millions do, each job in several steps.
+_SMALL_POLICY = Policy(
+    least_scale=0.5,
+    least_log=256,
+    merge_step_bytes=2**16,
+    dropped_pages=4,
+    dropped_keys=40,
+    least_id_log=200,
+    id_step_pages=16,
+    waiting_rows=96,
+    segment_rows=500,
+    segment_fanout=3,
+    least_vacuumed=64,
+    vacuum_step_bytes=2**15,
+    routing_step_bytes=1,
+    least_routed_rows=1200,
+    help_seconds=1e6,  # so that the work done does not depend on the machine
+    background_cores=2**30,
+)
+_SMALL_BUDGETS = [
     (autoplan, "FLAT_BELOW", 256),
-    (merge, "LEAST_LOG", 256),
-    (merge, "_STEP_BYTES", 2**16),
-    (merge, "_DROPPED_CHUNKS", 4),
-    (id_merge, "_LEAST_LOG", 200),
-    (id_merge, "_STEP_PAGES", 16),
-    (segments, "MOST_ROWS", 500),
-    (indexing, "_FANOUT", 3),
-    (vacuum, "_LEAST_DELETED", 64),
-    (vacuum, "_STEP_BYTES", 2**15),
-    (generations, "_STEP_BYTES", 1),
-    (generations, "_LEAST_STEP_ROWS", 1200),
-    (pacing, "_SLICES_PER_STEP", 16),
-    (generations, "_DROPPED_KEYS", 40),
     (job, "QUERIES", 20),
     (job, "_LEAST_ITEMS", 256),
     (job, "_PIECE_PRODUCTS", 2**27),
-    (runner, "UPKEEP_SECONDS", 1e6),  # so that the work done does not depend on the machine
 ]
 
 
-def shrink_policies() -> None:
-    """For a child process: it cannot be undone."""
-    for module, name, value in _SMALL_POLICIES:
+def change_policy(**fields: Any) -> None:
+    """For a child process: it is not undone."""
+    policy.current = replace(policy.current, **fields)
+
+
+def shrink_policies(**fields: Any) -> None:
+    """For a child process: it is not undone."""
+    policy.current = replace(_SMALL_POLICY, **fields)
+    os.environ["STREAMLSF_CHECK_CACHES"] = "1"
+    for module, name, value in _SMALL_BUDGETS:
         getattr(module, name)  # a renamed constant must not go unnoticed
         setattr(module, name, value)
 

@@ -6,7 +6,7 @@
 #include "metadata/sign_codes.h"
 
 /* The start of the SHA-256. */
-static Status digest(void *unused, Span data, uint8_t out[DIGEST_BYTES]) {
+static Status digest_with_gil(Span data, uint8_t out[DIGEST_BYTES]) {
     static PyObject *sha256, *digest_name;
     if (!sha256) {
         PyObject *hashlib = PyImport_ImportModule("hashlib");
@@ -24,9 +24,18 @@ static Status digest(void *unused, Span data, uint8_t out[DIGEST_BYTES]) {
     return status;
 }
 
+static Status digest(void *unused, Span data, uint8_t out[DIGEST_BYTES]) {
+    PyGILState_STATE before = PyGILState_Ensure();
+    Status status = digest_with_gil(data, out);
+    PyGILState_Release(before);
+    return status;
+}
+
 const Hasher python_hasher = {NULL, digest};
 
 enum { VALUE_WEIGHT = 128 }; /* indexing a value takes about as long as reading so many bytes */
+
+enum { RELEASING_ROWS = 256 }; /* for fewer, handing the GIL over costs more than it frees */
 
 /* Adds rows until they weigh enough, and cuts `row_ids` to those. */
 static Status add_rows(SegmentBuilder *builder, Sorted *row_ids, const Buffer *metadata, size_t row_weight,
@@ -74,15 +83,17 @@ static PyObject *build_segment(PyObject *module, PyObject *args, PyObject *keywo
     if (borrow_sorted(&borrowed, row_ids_object, &row_ids) &&
         require(row_ids.count && row_ids.count <= MAX_SEGMENT_ROWS, "a segment cannot have that many rows") &&
         borrow_paths(&borrowed, paths, &builder) &&
-        select_rows(&borrowed, blocks, row_ids, true, 0, &metadata) &&
-        succeeded(add_rows(&builder, &row_ids, &metadata, (size_t)row_weight, (size_t)enough, &weight))) {
+        select_rows(&borrowed, blocks, row_ids, true, 0, &metadata)) {
+        PyThreadState *released = row_ids.count >= RELEASING_ROWS ? PyEval_SaveThread() : NULL;
+        Status status = add_rows(&builder, &row_ids, &metadata, (size_t)row_weight, (size_t)enough, &weight);
         bool coded = with_codes && builder.occurrences.size;
-        PyThreadState *released = builder.occurrences.size > 1 << 14 ? PyEval_SaveThread() : NULL;
-        Status status = builder_write(&builder, row_ids, coded, &out);
+        if (!status) status = builder_write(&builder, row_ids, coded, &out);
         if (released) PyEval_RestoreThread(released);
-        succeeded(status);
-        result = new_record(BUILT_SEGMENT, "NnnN", bytes_from(&out), (Py_ssize_t)row_ids.count,
-                            (Py_ssize_t)weight, PyBool_FromLong(coded));
+        if (succeeded(status))
+            result = new_record(BUILT_SEGMENT, "NnnN", bytes_from(&out), (Py_ssize_t)row_ids.count,
+                                (Py_ssize_t)weight, PyBool_FromLong(coded));
+        else
+            free(out.data);
     }
     builder_free(&builder);
     free(builder.paths);

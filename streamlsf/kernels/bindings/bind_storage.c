@@ -1,6 +1,14 @@
 /* Functions on stored bytes: checksums, bucket pages and blocks of rows. */
 #include "bindings/bind_metric.h"
 #include "search/disk_watch.h"
+#include "storage/bucket_changes.h"
+
+/* Below this many bytes, handing the GIL over costs more than it frees. */
+static PyThreadState *release_for(size_t bytes) { return bytes >= 1 << 16 ? PyEval_SaveThread() : NULL; }
+
+static void take_back(PyThreadState *released) {
+    if (released) PyEval_RestoreThread(released);
+}
 
 static PyObject *checksum(PyObject *module, PyObject *args) {
     Py_buffer data;
@@ -25,10 +33,14 @@ static PyObject *join_checked(PyObject *module, PyObject *args) {
     }
     uint8_t *out;
     if (going) result = new_bytes(total, &out);
-    for (size_t i = 0; result && i < count; out += spans[i++].size - CHECKSUM_BYTES) {
+    PyThreadState *released = result ? release_for(total) : NULL;
+    bool intact = true;
+    for (size_t i = 0; result && intact && i < count; out += spans[i++].size - CHECKSUM_BYTES) {
         memcpy(out, spans[i].data, spans[i].size - CHECKSUM_BYTES);
-        if (!succeeded(has_valid_checksum(spans[i]) ? OK : DAMAGED)) Py_CLEAR(result);
+        intact = has_valid_checksum(spans[i]);
     }
+    take_back(released);
+    if (!succeeded(intact ? OK : DAMAGED)) Py_CLEAR(result);
     free(spans);
     release_borrowed(&borrowed);
     return result;
@@ -94,90 +106,78 @@ static PyObject *block_row_ids(PyObject *module, PyObject *args) {
     return result;
 }
 
-static bool add_entry(Buffer *entries, EntryParts entry) {
-    EntryParts *slot = buffer_extend(entries, sizeof *slot);
-    if (slot) *slot = entry;
-    return slot || succeeded(NO_MEMORY);
-}
-
-/* With a capacity, all pages but the last must be full. */
-static bool collect_pages(Borrowed *borrowed, PyObject *pages, size_t width, size_t capacity,
-                          Buffer *entries) {
-    for (Py_ssize_t i = 0; i < PyList_Size(pages); i++) {
-        Span bytes;
-        Page page;
-        if (!borrow_span(borrowed, PyList_GetItem(pages, i), &bytes)) return false;
-        if (!page_open(bytes, width, &page)) return succeeded(DAMAGED);
-        if (capacity && (page.count > capacity || (page.count < capacity && i + 1 < PyList_Size(pages))))
-            return succeeded(DAMAGED);
-        for (size_t j = 0; j < page.count; j++)
-            if (!add_entry(entries, entry_in_page(&page, j, width))) return false;
-    }
-    return true;
+static bool borrow_spans(Borrowed *borrowed, PyObject *list, Span **spans, size_t *count) {
+    *count = (size_t)PyList_Size(list);
+    bool going = succeeded((*spans = calloc(*count + 1, sizeof **spans)) ? OK : NO_MEMORY);
+    for (size_t i = 0; going && i < *count; i++)
+        going = borrow_span(borrowed, PyList_GetItem(list, (Py_ssize_t)i), *spans + i);
+    return going;
 }
 
 static PyObject *read_pages(PyObject *module, PyObject *args) {
-    PyObject *pages, *result = NULL;
+    PyObject *list, *result = NULL;
     Py_ssize_t width;
-    if (!PyArg_ParseTuple(args, "O!n", &PyList_Type, &pages, &width) || !valid_width(width)) return NULL;
+    if (!PyArg_ParseTuple(args, "O!n", &PyList_Type, &list, &width) || !valid_width(width)) return NULL;
     Borrowed borrowed = {0};
     Buffer parts = {0};
+    Span *pages;
+    size_t count;
     uint8_t *row;
-    if (collect_pages(&borrowed, pages, (size_t)width, 0, &parts) &&
+    if (borrow_spans(&borrowed, list, &pages, &count) &&
+        succeeded(collect_entries(pages, count, (size_t)width, 0, &parts)) &&
         (result = new_bytes(parts.size / sizeof(EntryParts) * entry_bytes((size_t)width), &row)))
         for (size_t i = 0; i < parts.size / sizeof(EntryParts); i++, row += entry_bytes((size_t)width)) {
             EntryParts entry = ((EntryParts *)parts.data)[i];
             entry_copy(entry_in_row(row), entry, (size_t)width);
         }
+    free(pages);
     free(parts.data);
     release_borrowed(&borrowed);
     return result;
 }
 
-/* One item for each page: its new bytes, or None if it stays as it is. */
-static PyObject *write_pages(EntryParts *entries, size_t stored, size_t count, Sorted removed, size_t width,
-                             size_t capacity) {
-    bool *changed = calloc(count / capacity + 1, sizeof *changed);
-    if (!changed) return PyErr_NoMemory();
-    for (size_t i = stored; i < count; i++) changed[i / capacity] = true;
-    count = remove_entries(entries, count, removed, capacity, changed);
-    PyObject *pages = PyList_New(0);
-    for (size_t first = 0; pages && first < count; first += capacity) {
-        size_t size = count - first < capacity ? count - first : capacity;
-        uint8_t *data = NULL;
-        PyObject *page =
-            changed[first / capacity] ? new_bytes(page_bytes(size, width), &data) : Py_NewRef(Py_None);
-        if (data) page_write(data, entries + first, size, width);
-        if (!append_new(pages, page)) Py_CLEAR(pages);
+static PyObject *updated_buckets(const BucketChanges *changes) {
+    UpdatedBuckets out = {0};
+    PyObject *data = new_bytes(most_updated_bytes(changes), &out.data);
+    PyObject *sizes = data ? new_bytes(2 * changes->count * sizeof *out.sizes, &out.sizes) : NULL;
+    if (!sizes) {
+        Py_XDECREF(data);
+        return NULL;
     }
-    free(changed);
-    return pages;
+    PyThreadState *released = PyEval_SaveThread();
+    Status status = apply_changes(changes, &out);
+    PyEval_RestoreThread(released);
+    if (succeeded(status)) return Py_BuildValue("NNN", data, bytes_from(&out.written), sizes);
+    free(out.written.data);
+    Py_DECREF(data);
+    Py_DECREF(sizes);
+    return NULL;
 }
 
-static PyObject *update_pages(PyObject *module, PyObject *args) {
-    PyObject *pages, *added_object, *removed_object, *result = NULL;
+static PyObject *update_buckets(PyObject *module, PyObject *args) {
+    PyObject *list, *page_ends, *added, *added_ends, *removed, *removed_ends, *result = NULL;
     Py_ssize_t width, capacity;
-    if (!PyArg_ParseTuple(args, "O!OOnn", &PyList_Type, &pages, &added_object, &removed_object, &width,
-                          &capacity) ||
+    if (!PyArg_ParseTuple(args, "O!OOOOOnn", &PyList_Type, &list, &page_ends, &added, &added_ends, &removed,
+                          &removed_ends, &width, &capacity) ||
         !valid_width(width) ||
         !require(capacity > 0 && capacity <= MAX_PAGE_ENTRIES, "the capacity is out of range"))
         return NULL;
+    BucketChanges changes = {.width = (size_t)width, .capacity = (size_t)capacity};
     Borrowed borrowed = {0};
-    Buffer parts = {0};
-    Span added;
-    Sorted removed;
-    size_t size = entry_bytes((size_t)width);
-    bool going = borrow_span(&borrowed, added_object, &added) &&
-                 require(added.size % size == 0, "an entry is cut short") &&
-                 borrow_sorted(&borrowed, removed_object, &removed) &&
-                 collect_pages(&borrowed, pages, (size_t)width, (size_t)capacity, &parts);
-    size_t stored = parts.size / sizeof(EntryParts);
-    for (size_t at = 0; going && at < added.size; at += size)
-        going = add_entry(&parts, entry_in_row(added.data + at));
-    if (going)
-        result = write_pages(parts.data, stored, parts.size / sizeof(EntryParts), removed, (size_t)width,
-                             (size_t)capacity);
-    free(parts.data);
+    Span entries;
+    Sorted row_ids;
+    size_t pages, adding, removing, size = entry_bytes(changes.width);
+    if (borrow_spans(&borrowed, list, &changes.pages, &pages) && borrow_span(&borrowed, added, &entries) &&
+        require(entries.size % size == 0, "an entry is cut short") &&
+        borrow_sorted(&borrowed, removed, &row_ids) &&
+        borrow_ends(&borrowed, page_ends, pages, &changes.page_ends, &changes.count) &&
+        borrow_ends(&borrowed, added_ends, entries.size / size, &changes.added_ends, &adding) &&
+        borrow_ends(&borrowed, removed_ends, row_ids.count, &changes.removed_ends, &removing) &&
+        require(adding == changes.count && removing == changes.count, "the columns differ in length")) {
+        changes.added = entries.data, changes.removed = row_ids.values;
+        result = updated_buckets(&changes);
+    }
+    free(changes.pages);
     release_borrowed(&borrowed);
     return result;
 }
@@ -235,7 +235,9 @@ static PyObject *copy_rows(const Row *rows, size_t count, size_t head) {
     PyObject *result =
         new_record(UNPACKED_ROWS, "NNNN", new_bytes(8 * count, &row_ids), new_bytes(head * count, &heads),
                    new_bytes(tail_bytes, &tails), new_bytes(8 * count, &ends));
-    for (size_t i = 0, end = 0; result && i < count; i++) {
+    PyThreadState *released = result ? release_for(head * count + tail_bytes) : NULL;
+    bool intact = true;
+    for (size_t i = 0, end = 0; result && intact && i < count; i++) {
         if (i + 2 < count && rows[i + 2].payload.size <= 4096)
             cpu_prefetch(rows[i + 2].payload.data, rows[i + 2].payload.size);
         size_t tail = rows[i].payload.size - head;
@@ -243,8 +245,10 @@ static PyObject *copy_rows(const Row *rows, size_t count, size_t head) {
         memcpy(heads + i * head, rows[i].payload.data, head);
         memcpy(tails + end, rows[i].payload.data + head, tail);
         store_u64(ends + 8 * i, end += tail);
-        if (!succeeded(row_is_intact(rows + i) ? OK : DAMAGED)) Py_CLEAR(result);
+        intact = row_is_intact(rows + i);
     }
+    take_back(released);
+    if (!succeeded(intact ? OK : DAMAGED)) Py_CLEAR(result);
     return result;
 }
 
@@ -276,7 +280,7 @@ PyMethodDef storage_methods[] = {
     {"entry_row_ids", entry_row_ids, METH_VARARGS, NULL},
     {"block_row_ids", block_row_ids, METH_VARARGS, NULL},
     {"read_pages", read_pages, METH_VARARGS, NULL},
-    {"update_pages", update_pages, METH_VARARGS, NULL},
+    {"update_buckets", update_buckets, METH_VARARGS, NULL},
     {"pack_blocks", pack_blocks, METH_VARARGS, NULL},
     {"unpack_blocks", unpack_blocks, METH_VARARGS, NULL},
     {"scan_exactly", scan_exactly, METH_VARARGS, NULL},

@@ -53,15 +53,3 @@ void page_write(uint8_t *data, const EntryParts *entries, size_t count, size_t w
     size_t body = page_bytes(count, width) - CHECKSUM_BYTES;
     store_u32(data + body, ops->crc32c(0, data, body));
 }
-
-size_t remove_entries(EntryParts *entries, size_t count, Sorted removed, size_t capacity, bool *changed) {
-    for (size_t i = 0; i < count && removed.count;) {
-        if (!contains(removed, load_u64(entries[i].fine))) {
-            i++;
-            continue;
-        }
-        entries[i] = entries[--count];
-        changed[i / capacity] = changed[count / capacity] = true;
-    }
-    return count;
-}

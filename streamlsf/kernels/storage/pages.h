@@ -37,8 +37,4 @@ INLINE void entry_copy(EntryParts to, EntryParts from, size_t width) {
 
 void page_write(uint8_t *page, const EntryParts *, size_t count, size_t width);
 
-/* Fills the places of removed entries with the last ones, so that few pages change and all but the
-   last stay full. Marks the pages that changed, and returns the new count. */
-size_t remove_entries(EntryParts *, size_t count, Sorted removed, size_t capacity, bool *changed);
-
 #endif

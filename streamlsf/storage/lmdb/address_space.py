@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import mmap
 import resource
 from contextlib import suppress
 from pathlib import Path
 
 _USUAL_BYTES = 2**47
+_LEFT_FOR_THE_HEAP = 2**22
 _START_OF_STACK = 25  # among the fields that follow the program's name in /proc/self/stat
 
 
@@ -20,6 +22,18 @@ def share(maps: int) -> int:
     Beyond a third, the maps would reach the heap, and malloc then needs far more memory for each index.
     """
     return _free_bytes() // (32 * maps)
+
+
+def available(size: int) -> int:
+    """As much of this size as can be mapped now, in multiples of 64 KB, with a little left for the heap."""
+    while size := size // 2**16 * 2**16:
+        try:
+            mmap.mmap(-1, size + _LEFT_FOR_THE_HEAP, flags=mmap.MAP_PRIVATE, prot=0).close()
+        except OSError:
+            size //= 2
+        else:
+            break
+    return size
 
 
 def _free_bytes() -> int:

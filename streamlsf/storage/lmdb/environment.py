@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import math
 import threading
 import time
 import weakref
@@ -13,6 +14,7 @@ from typing import Protocol
 import lmdb
 
 from streamlsf.errors import (
+    BusyError,
     ClosedError,
     InvalidInputError,
     ReadOnlyError,
@@ -45,10 +47,11 @@ class Owner(Protocol):
 class Session:
     """One LMDB transaction. Whoever uses `txn` holds `lock`, so that closing and forking can wait."""
 
-    __slots__ = ("_txn", "environment", "lock", "owner", "writes")
+    __slots__ = ("_txn", "environment", "gives_way", "lock", "owner", "writes")
 
     def __init__(self, environment: Environment, owner: Owner) -> None:
         self.environment, self.owner, self.writes = environment, owner, False
+        self.gives_way = False  # a brief write, which no other write of this process gives up waiting for
         self.lock = threading.RLock()
         self._txn: Txn | None = None
 
@@ -65,7 +68,9 @@ class Session:
                 self._txn.abort()
                 reference, self._txn = weakref.ref(self._txn), None
                 if not self.writes and (lingering := reference()) is not None:
-                    self.environment.lingering.add(lingering)
+                    # Not a WeakSet, whose callback is in Python and would swallow an interrupt.
+                    known = self.environment.lingering
+                    known.add(weakref.ref(lingering, known.discard))
             self.environment.forget(self)
 
 
@@ -102,7 +107,7 @@ class Environment(MappedFile):
         self._write_lock: WriteLock | None = None
         self._sessions: set[Session] = set()
         # Ended read transactions keep their reader slot for as long as anything refers to them.
-        self.lingering: weakref.WeakSet[Txn] = weakref.WeakSet()
+        self.lingering: set[weakref.ref[Txn]] = set()
         self._checked_readers = 0.0
         self.cache = Cache()
 
@@ -181,16 +186,17 @@ class Environment(MappedFile):
                     if not self._opened().reader_check():
                         raise
 
-    def begin_write(self, session: Session, *, repeatable: bool) -> None:
-        """Blocks until other writers are done. A repeatable write can be run again in a larger map."""
-        with self._write_turn:
-            if self._writer is not None or self._waiting_greenlets:
-                self._wait_for_greenlets(session)
-            self._writing_thread = threading.get_ident()
-            session.writes, self._writer = True, session
-            self._write_turn.acquire()  # once more, for `forget` to give back
+    def begin_write(self, session: Session, *, repeatable: bool, timeout: float = math.inf) -> None:
+        """Waits until other writers are done. A repeatable write can be run again in a larger map."""
+        deadline = time.monotonic() + timeout
+        while not self._take_turn(session, deadline):
+            if time.monotonic() >= deadline and not self._is_about_to_be_free():
+                raise self.busy_error(timeout)
         self._write_lock = WriteLock(self.path)
-        self._write_lock.take()
+        if timeout == math.inf:
+            self._write_lock.take()
+        elif not self._write_lock.take_by(deadline):
+            raise self.busy_error(timeout)
         while session._txn is None:
             with self._gate:
                 if session.owner.closed:
@@ -203,15 +209,51 @@ class Environment(MappedFile):
                 self._sessions.discard(session)
                 self.grow_map()
 
-    def _wait_for_greenlets(self, session: Session) -> None:
-        """A lock that was made before gevent patched threads lets in all greenlets of its holder's thread."""
+    def _take_turn(self, session: Session, deadline: float) -> bool:
+        """Among the threads of this process."""
+        seconds, taken = max(deadline - time.monotonic(), _POLL_SECONDS), list[bool]()
+        try:
+            # By `map`, so that no interrupt can come between taking the lock and noting it.
+            taken += map(
+                self._write_turn.acquire, [True], [seconds if seconds < threading.TIMEOUT_MAX else -1]
+            )
+            if not taken[0]:
+                return False
+            if (self._writer is not None or self._waiting_greenlets) and not self._wait_for_greenlets(
+                session, deadline
+            ):
+                return False
+            self._writing_thread = threading.get_ident()
+            session.writes, self._writer = True, session
+            self._write_turn.acquire()  # once more, for `forget` to give back
+            return True
+        finally:
+            if taken == [True]:
+                self._write_turn.release()
+
+    def _is_about_to_be_free(self) -> bool:
+        return (writer := self._writer) is None or writer.gives_way
+
+    def busy_error(self, timeout: float) -> BusyError:
+        return BusyError(
+            f"another writer still holds {self.path} after timeout={timeout:g} seconds; nothing was written"
+        )
+
+    def check_not_writing(self) -> None:
         if self._writer is not None and self._writing_thread == threading.get_ident():
             raise InvalidInputError("this thread has a transaction open on the index; write through it")
+
+    def _wait_for_greenlets(self, session: Session, deadline: float) -> bool:
+        """A lock that was made before gevent patched threads lets in all greenlets of its holder's thread."""
+        self.check_not_writing()
         waiting = self._waiting_greenlets
         waiting.append(session)
         try:
             while self._writer is not None or waiting[0] is not session:
                 time.sleep(_POLL_SECONDS)
+                if time.monotonic() >= deadline:
+                    return False
+            return True
         finally:
             waiting.remove(session)
 
@@ -320,7 +362,7 @@ class Environment(MappedFile):
     def disown(self, held: list[threading.RLock]) -> None:
         """In a forked child. Ending the parent's transactions here would end them for the parent too."""
         inherited = [weakref.ref(session._txn) for session in self._sessions if session._txn is not None]
-        inherited += map(weakref.ref, self.lingering)
+        inherited += self.lingering
         needed = [self._write_turn, self._gate, *(session.lock for session in self._sessions)]
         for session in self._sessions:
             session._txn, session.lock = None, threading.RLock()

@@ -10,7 +10,7 @@ import lmdb
 
 from streamlsf.errors import ClosedError, MissingIndexError, ReplacedIndexError, StorageError
 from streamlsf.storage import index_folder
-from streamlsf.storage.lmdb import data_file
+from streamlsf.storage.lmdb import address_space, data_file
 
 T = TypeVar("T")
 
@@ -107,7 +107,15 @@ class MappedFile:
             )
 
     def _resize(self, size: int) -> bool:
-        environment, self.cache = self._opened(), Cache()
+        environment = self._opened()
+        mapped, (_, left) = environment.info()["map_size"], data_file.used_and_left(environment)
+        # LMDB gives up its map before it tries for a larger one, and might not get even the old size back.
+        if size > mapped and left >= 0:
+            if not (more := address_space.available(size - mapped)):
+                self._granted = left
+                return False
+            size = mapped + more
+        self.cache = Cache()
         try:
             environment.set_mapsize(size)
         except lmdb.Error:

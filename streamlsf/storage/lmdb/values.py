@@ -18,9 +18,6 @@ PAGE_HEADER = 16  # LMDB gives a large value whole pages, after this header
 ONE_PAGE = SMALLEST_PAGE - PAGE_HEADER
 FOUR_PAGES = 4 * SMALLEST_PAGE - PAGE_HEADER
 CHECKSUM_BYTES = native.CHECKSUM_BYTES
-# LMDB lists the pages that a commit frees in one value, at 8 bytes each, and extends the file if no gap is
-# that long. Gaps of four pages are common. So what can be dropped in parts frees about this many in each.
-DROPPED_PAGES = 1_600
 NOTHING_STABLE = 2**62  # the stable size for values not yet committed, which the kernel's caches must copy
 
 
@@ -79,17 +76,17 @@ def delete_prefix(txn: Txn, prefix: bytes, most: int = 2**62) -> bool:
     return False
 
 
-def delete_part_of_prefix(txn: Txn, prefix: bytes, most: int) -> bool:
-    """Also stops at DROPPED_PAGES. It counts pages, as asking for a value's size would read it from disk."""
-    enough = _pages_in_use(txn) - DROPPED_PAGES
-    while most > 0 and _pages_in_use(txn) > enough:
+def delete_part_of_prefix(txn: Txn, prefix: bytes, most: int, most_pages: int) -> bool:
+    """Returns whether all are gone. It counts pages, as asking for a value's size would read it from disk."""
+    enough = pages_in_use(txn) - most_pages
+    while most > 0 and pages_in_use(txn) > enough:
         if delete_prefix(txn, prefix, min(most, 32)):
             return True
         most -= 32
     return False
 
 
-def _pages_in_use(txn: Txn) -> int:
+def pages_in_use(txn: Txn) -> int:
     stat = txn.stat()
     return stat["leaf_pages"] + stat["overflow_pages"]
 

@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import fcntl
 import io
+import time
 from pathlib import Path
 
 from streamlsf.storage.index_folder import DATA_FILE, try_to_lock
+
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.000_1, 0.001
 
 
 class WriteLock:
@@ -21,6 +24,15 @@ class WriteLock:
 
     def take(self) -> None:
         fcntl.flock(self._file, fcntl.LOCK_EX)
+
+    def take_by(self, deadline: float) -> bool:
+        """The system has no wait with a time limit. A busy writer frees the lock briefly, so ask often."""
+        pause = _SHORTEST_PAUSE
+        while not self.try_to_take():
+            if (left := deadline - time.monotonic()) <= 0:
+                return False
+            time.sleep(min(pause := min(1.2 * pause, _LONGEST_PAUSE), left))
+        return True
 
     def try_to_take(self) -> bool:
         return try_to_lock(self._file.fileno())
