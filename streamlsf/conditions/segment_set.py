@@ -55,7 +55,7 @@ class MemorySegments:
         start, stop = state.indexed_rows, state.next_row_id
         if earlier and not (
             earlier._state.changes <= state.changes
-            and rewrites.same_records(earlier._state, state, start, stop)
+            and rewrites.is_untouched(earlier._state.rewritten_records, state.rewritten_records, start, stop)
         ):
             earlier = None
         self._state: State = state

@@ -26,7 +26,7 @@ class BlockGroups:
     def __init__(
         self, txn: Txn, state: State, committed: Committed, stable_size: int, earlier: BlockGroups | None
     ) -> None:
-        self._state, self._closed = state, list[_Group]()
+        self._cursor, self._closed = state.rewritten_records, list[_Group]()
         start = 0
         for group in earlier._valid_in(state, committed) if earlier else ():
             if start < group.start:
@@ -39,9 +39,9 @@ class BlockGroups:
                 closed = [block for block in blocks if _row_ids(block)[-1] + 1 < committed.next_row_id]
                 if sum(map(len, closed)) >= _LEAST_KEPT_BYTES:
                     self._closed.append(_made(first, _row_ids(closed[-1])[-1] + 1, closed, stable_size))
-                    blocks = blocks[len(closed) :]
-                size = stable_size if state.changes == committed.changes else NOTHING_STABLE
-                last_groups.append(native.BlockGroup(blocks, size))
+                elif closed:
+                    last_groups.append(native.BlockGroup(closed, stable_size))
+                last_groups.append(native.BlockGroup(blocks[len(closed) :], NOTHING_STABLE))
             else:
                 self._closed.append(_made(first, stop, blocks, stable_size))
         self.groups = (*(group.blocks for group in self._closed), *last_groups)
@@ -55,7 +55,7 @@ class BlockGroups:
             group
             for group in self._closed
             if group.stop < committed.next_row_id
-            and rewrites.same_records(self._state, state, group.start, group.stop)
+            and rewrites.is_untouched(self._cursor, state.rewritten_records, group.start, group.stop)
         ]
 
 

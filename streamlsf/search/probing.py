@@ -12,7 +12,7 @@ from streamlsf.kernels import native
 from streamlsf.storage import items, prefetch, segments
 from streamlsf.storage.buckets import Buckets, Fetcher
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.rewrites import checks_caches, rewritten_buckets, rewritten_records
+from streamlsf.storage.rewrites import checks_caches
 from streamlsf.storage.state import Committed, Generation, State
 
 _BUCKET_CACHE_NAMES = 2**17
@@ -33,7 +33,7 @@ class _Caches:
         earlier: _Caches | None,
     ) -> None:
         plan = state.serving.plan
-        self._generation, self._format = state.serving.number, state.format
+        self._generation = state.serving.number
         self.buckets = Buckets(state.serving, state.dim)
         names = min(math.comb(plan.m, plan.eta) + 1, _BUCKET_CACHE_NAMES)
         self._bucket_cache = native.BucketCache(
@@ -45,7 +45,7 @@ class _Caches:
         else:
             self._records, self._first_pass = (
                 native.PointerCache(stable_size),
-                rewritten_records(state).passes,
+                state.rewritten_records.passes,
             )
         rows_per_block = items.records(state).full_block_bytes(txn) // (state.vector_bytes + 32)
         self.searcher = native.Searcher(
@@ -71,8 +71,7 @@ class _Caches:
 
     def _serves_records(self, state: State) -> bool:
         """Their pointers have room for only so many versions."""
-        passes = rewritten_records(state).passes - self._first_pass
-        return state.format == self._format and 0 <= passes < native.POINTER_VERSIONS - 1
+        return 0 <= state.rewritten_records.passes - self._first_pass < native.POINTER_VERSIONS - 1
 
 
 class _IndexedLog:
@@ -107,6 +106,7 @@ class Prober:
         txn: Txn,
         state: State,
         committed: Committed,
+        committed_log_end: int,
         matrix: FilterMatrix,
         deleted_runs: list[UInt64s],
         folder: Path,
@@ -120,15 +120,15 @@ class Prober:
         if caches is None or not caches.serve(state):
             caches = _Caches(txn, state, matrix, folder, stable_size, caches)
         start, stop = serving.log_start, serving.log_end
-        stable_stop = min(max(committed.log_end, start), stop)
-        if log is None or not log.serves(serving, start, stable_stop):
-            room = max(2 * (stable_stop - start), serving.entries // _LOG_ROOM_SHARE, _LEAST_LOG_ROOM)
+        shared_stop = min(max(committed_log_end, start), stop)
+        if log is None or not log.serves(serving, start, shared_stop):
+            room = max(2 * (shared_stop - start), serving.entries // _LOG_ROOM_SHARE, _LEAST_LOG_ROOM)
             log = _IndexedLog(serving, start, room, stable_size)
-        log.extend(txn, folder, caches.buckets, stable_stop)
+        log.extend(txn, folder, caches.buckets, shared_stop)
         logs: tuple[native.LogIndex, ...] = (log.index,) if start < stop else ()
-        if stable_stop < stop:  # these positions get another meaning if the transaction is undone
-            if added is None or not added.serves(serving, stable_stop, stop):
-                added = _IndexedLog(serving, stable_stop, 2 * (stop - stable_stop), stable_size)
+        if shared_stop < stop:  # these positions get another meaning if the transaction is undone
+            if added is None or not added.serves(serving, shared_stop, stop):
+                added = _IndexedLog(serving, shared_stop, 2 * (stop - shared_stop), stable_size)
             added.extend(txn, folder, caches.buckets, stop)
             logs += (added.index,)
         self._caches: _Caches = caches
@@ -138,11 +138,12 @@ class Prober:
         self.searcher: native.Searcher = caches.searcher.at(
             logs,
             start,
-            stable_stop,
+            shared_stop,
             stop,
+            committed.log_end,
             (serving.merge.log_stop, serving.merge.next_bucket) if serving.merge else (0, 0),
             max(committed.next_row_id - 1, 0),
-            rewritten_buckets(state),
-            rewritten_records(state),
+            serving.rewritten_buckets,
+            state.rewritten_records,
             deleted_runs,
         )

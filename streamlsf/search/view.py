@@ -17,7 +17,7 @@ from streamlsf.storage import filter_file, rewrites
 from streamlsf.storage.ids import IdTable
 from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.state import Committed, State
+from streamlsf.storage.state import State
 from streamlsf.storage.state_cache import state_at
 
 
@@ -44,9 +44,11 @@ class View:
     """All reads of one commit share one. A transaction's view of its own writes has no commit."""
 
     def __init__(
-        self, environment: Environment, state: State, commit: int | None, committed: Committed, latest: _Parts
+        self, environment: Environment, state: State, commit: int | None, base: State, latest: _Parts
     ) -> None:
-        self.environment, self.state, self.commit, self.committed = environment, state, commit, committed
+        """`base` is the state of the last commit."""
+        self.environment, self.state, self.commit, self._base = environment, state, commit, base
+        self.committed = base.committed()
         self.matrix = filter_file.matrix_of(
             environment, state.serving
         )  # now: a writer may soon remove the file
@@ -62,7 +64,7 @@ class View:
         """The view of the transaction that began with this one. What it learns is not shared."""
         latest = self._latest if self.commit is None else copy.copy(self._latest)
         frozen = state.copied()
-        return View(self.environment, frozen, None, self.committed, latest)
+        return View(self.environment, frozen, None, self._base, latest)
 
     def deletions(self, txn: Txn) -> Deletions:
         if (part := self._own.deletions) is None:
@@ -78,6 +80,7 @@ class View:
                 txn,
                 self.state,
                 self.committed,
+                self._base.serving.log_end,
                 self.matrix,
                 deleted,
                 self.environment.path,
@@ -122,7 +125,7 @@ def view_at(environment: Environment, txn: Txn, commit: int) -> View:
     view = latest.view
     if view is None or view.commit != commit:
         state = state_at(environment, txn, commit)
-        view = latest.view = View(environment, state, commit, state.committed(), latest.parts)
+        view = latest.view = View(environment, state, commit, state, latest.parts)
     return view
 
 

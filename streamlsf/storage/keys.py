@@ -16,6 +16,7 @@ RECORDS = b"r"  # + a block's last row id
 FORMAT_1_STATE = b"s"  # after an upgrade, the notice that turns older releases away
 FORMAT_2_STATE = b"v"
 STATE = b"w"
+COUNTERS = b"w#"
 IDS = b"x"  # + id. Last, so that ascending ids fill LMDB's pages to the brim.
 
 # The tables of one generation.

@@ -1,4 +1,4 @@
-"""The one record that says what the index is and how far each job has come. Every commit rewrites it."""
+"""What the index is and how far each job has come. Every commit stores it."""
 
 from __future__ import annotations
 
@@ -156,6 +156,8 @@ class State:
     has_postings: bool = False  # of format 1
     format: int = FORMAT_VERSION  # in which this record was found
     page_bytes: int = SMALLEST_PAGE  # of the file in which it was found
+    revision: int = 0  # goes up whenever a field is stored that is not among the counters
+    as_stored: object = field(default=None, repr=False, compare=False)  # those fields, to tell a change by
 
     def copied(self) -> State:
         """One that can be changed without touching this one."""

@@ -16,7 +16,7 @@ def state_at(environment: Environment, txn: Txn, commit: int) -> State:
     """The transaction shows the state record of that commit. The result is shared, and must not change."""
     latest = environment.cache.of(_LatestState)
     if (known := latest.known) is None or known[0] != commit:
-        known = latest.known = commit, load_state(txn)
+        known = latest.known = commit, load_state(txn, known[1] if known else None)
     return known[1]
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from streamlsf.filters.plan import FILTER_KINDS, Plan
 from streamlsf.kernels import native
-from streamlsf.storage import keys, supported
+from streamlsf.storage import keys, state_counters, supported
 from streamlsf.storage.index_folder import FORMAT_VERSION
 from streamlsf.storage.lmdb.values import Txn, get_packed, page_size, put_packed
 from streamlsf.storage.state import (
@@ -40,9 +41,13 @@ class _Record(NamedTuple):
     fields: dict[str, str]  # by their keys on disk
     records: dict[str, _Record]  # the keys whose values are maps themselves
     tuples: dict[str, Callable[..., Any]]  # and those whose values are lists
+    counters: tuple[str, ...] = ()  # the fields that only formats 1 and 2 have in this record
+
+    def described(self) -> dict[str, str]:
+        return {key: name for key, name in self.fields.items() if name not in self.counters}
 
     def to_map(self, value: object) -> dict[str, Any]:
-        stored = {key: getattr(value, name) for key, name in self.fields.items()}
+        stored = {key: getattr(value, name) for key, name in self.described().items()}
         return stored | {key: each.to_map(stored[key]) for key, each in self.records.items() if stored[key]}
 
     def from_map(self, stored: dict[str, Any]) -> Any:
@@ -89,7 +94,6 @@ _GENERATION = _Record(
         "fold=merge",
         "folded_early=merged_early",
         "page_epoch",
-        "rewritten_buckets",
         "buckets",
         "entries",
         "squared_sizes",
@@ -108,7 +112,11 @@ _GENERATION = _Record(
         "trial=calibration_progress",
     ),
     records={"plan": _PLAN},
-    tuples={"fold": MergeProgress, "trial": CalibrationProgress, "rewritten_buckets": RewriteCursor},
+    tuples={
+        "fold": MergeProgress,
+        "trial": CalibrationProgress,
+    },
+    counters=state_counters.OF_GENERATION.names,
 )
 _STATE = _Record(
     State,
@@ -126,9 +134,7 @@ _STATE = _Record(
         "deleted_start",
         "deleted_end",
         "records_epoch",
-        "rewritten_records",
         "sweep=vacuum",
-        "metadata_written",
         "weighed",
         "id_log_start",
         "id_log_end",
@@ -137,7 +143,6 @@ _STATE = _Record(
         "copies",
         "unindexed",
         "indexed_rows",
-        "metadata_indexed",
         "next_segment",
         "rotation_seed",
         "features",
@@ -148,14 +153,37 @@ _STATE = _Record(
         "sweep": VacuumProgress,
         "weighed": Weighing,
         "id_merge": IdMergeProgress,
-        "rewritten_records": RewriteCursor,
     },
+    counters=state_counters.OF_STATE.names,
 )
 
 
-def load_state(txn: Txn) -> State:
-    stored = get_packed(txn, keys.STATE, "the state record")
-    state = _from_current_format(stored) if stored else _from_older_format(txn)
+_OF_GENERATION = attrgetter(*_GENERATION.described().values())
+_OF_STATE = attrgetter(*(name for name in _STATE.described().values() if name not in ("serving", "building")))
+
+
+def _described(state: State) -> object:
+    values = [value.copy() if type(value) is list else value for value in _OF_STATE(state)]
+    return values, _OF_GENERATION(state.serving), state.building and _OF_GENERATION(state.building)
+
+
+def load_state(txn: Txn, known: State | None = None) -> State:
+    """`known` is that of any other commit of this file. The result may share its lists."""
+    counters = state_counters.load_counters(txn)
+    if known and counters and known.revision == counters[0]:
+        return state_counters.with_counters(known, counters)
+    if stored := get_packed(txn, keys.STATE, "the state record"):
+        state = _from_current_format(stored)
+        if not counters:
+            raise native.DamagedError("the state's counters are missing")
+        state = state_counters.with_counters(state, counters)
+        state.revision, state.as_stored = counters[0], _described(state)
+    else:
+        state = _from_older_format(txn)
+        # Those formats only count their rewrites, so each of those counts as a whole pass.
+        state.rewritten_records = RewriteCursor(state.records_epoch)
+        for generation in state.generations:
+            generation.rewritten_buckets = RewriteCursor(generation.page_epoch)
     state.page_bytes = page_size(txn)
     return state
 
@@ -191,7 +219,10 @@ def _from_older_format(txn: Txn) -> State:
 
 
 def save_state(txn: Txn, state: State) -> None:
-    put_packed(txn, keys.STATE, {"version": FORMAT_VERSION} | _STATE.to_map(state))
+    if (described := _described(state)) != state.as_stored:
+        put_packed(txn, keys.STATE, {"version": FORMAT_VERSION} | _STATE.to_map(state))
+        state.revision, state.as_stored = state.revision + 1, described
+    state_counters.save_counters(txn, state)
 
 
 def retire_older_records(txn: Txn) -> None:

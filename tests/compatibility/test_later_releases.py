@@ -20,13 +20,21 @@ def in_state(*place, **fields):
             part = part[key]
         part.update(fields)
         put_packed(txn, keys.STATE, stored)
+        revision, *counters = get_packed(txn, keys.COUNTERS, "the counters")
+        put_packed(txn, keys.COUNTERS, [revision + 1, *counters])
 
     return change
+
+
+def add_a_counter(txn):
+    revision, of_state, *others = get_packed(txn, keys.COUNTERS, "the counters")
+    put_packed(txn, keys.COUNTERS, [revision, [*of_state, 0], *others])
 
 
 @pytest.mark.parametrize(
     ("change", "named"),
     [
+        (add_a_counter, r"a record of \d+ counters"),
         (in_state(version=4, text=["body"]), "format 4"),
         (in_state(features=["text", "int8"], text=["body"]), "the feature 'int8' and the feature 'text'"),
         (in_state(text=["body"]), "the field 'text'"),

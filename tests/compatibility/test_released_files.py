@@ -86,17 +86,13 @@ def check_second_contents(index):
 
 @pytest.mark.parametrize("name", second.INDEXES)
 def test_format_2_opens_read_only_and_stays_unchanged(tmp_path, name):
-    path, (job, metric, dtype) = unpack(name, tmp_path, second.ARCHIVE), second.INDEXES[name]
+    path, (_, metric, dtype) = unpack(name, tmp_path, second.ARCHIVE), second.INDEXES[name]
     before = {file: file.read_bytes() for file in path.iterdir()}
     for mode in ("immutable", "readonly"):
         with streamlsf.open(path, **{mode: True}) as index:
             check_second_contents(index)
-            assert (index.plan, index.metric, index.dtype, index.stats().upkeep) == (
-                FITTED,
-                metric,
-                dtype,
-                job,
-            )
+            assert (index.plan, index.metric, index.dtype) == (FITTED, metric, dtype)
+            assert index.stats().upkeep and second.is_half_done(name, index._read(lambda _, view: view.state))
     assert all(file.read_bytes() == content for file, content in before.items() if file.name != "lock.mdb")
 
 

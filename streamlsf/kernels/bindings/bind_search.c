@@ -295,11 +295,11 @@ static PyObject *searcher_at(PyObject *other, PyObject *args) {
     Contents *at = &self->contents;
     PyObject *logs, *deleted;
     self->state = Py_NewRef(args);
-    if (!PyArg_ParseTuple(args, "O!KKK(KK)K(KK)(KK)O!", &PyTuple_Type, &logs, &at->log_start,
-                          &at->stable_log_end, &at->log_end, &at->merged_log_stop, &at->merged_buckets,
-                          &at->last_row_id, &at->rewritten_buckets.passes, &at->rewritten_buckets.position,
-                          &at->rewritten_records.passes, &at->rewritten_records.position, &PyList_Type,
-                          &deleted) ||
+    if (!PyArg_ParseTuple(args, "O!KKKK(KK)K(KK)(KK)O!", &PyTuple_Type, &logs, &at->log_start,
+                          &at->first_log_end, &at->log_end, &at->stable_log_end, &at->merged_log_stop,
+                          &at->merged_buckets, &at->last_row_id, &at->rewritten_buckets.passes,
+                          &at->rewritten_buckets.position, &at->rewritten_records.passes,
+                          &at->rewritten_records.position, &PyList_Type, &deleted) ||
         !set_logs(at, logs) || !borrow_runs(&self->borrowed, deleted, &at->deleted))
         Py_CLEAR(self);
     return (PyObject *)self;
@@ -310,6 +310,7 @@ static void searcher_dealloc(PyObject *object) {
     release_borrowed(&self->borrowed);
     free(self->last.chunk);
     free(self->last.block);
+    for (size_t i = 0; i < 2; i++) free(self->last.unversioned[i]);
     Py_XDECREF(self->arguments);
     Py_XDECREF(self->state);
     free_object(object);

@@ -14,7 +14,7 @@ LogWalk walk_log(const Contents *contents, size_t part, uint64_t name) {
     uint64_t start = name < contents->merged_buckets ? contents->merged_log_stop : contents->log_start;
     return (LogWalk){index, first_node(index, name), name,
                      start > contents->log_start ? start : contents->log_start,
-                     part ? contents->log_end : contents->stable_log_end};
+                     part ? contents->log_end : contents->first_log_end};
 }
 
 /* A full chunk never changes again, so it is checked once and its address is cached. */
@@ -86,7 +86,7 @@ void approach_bucket(const Search *search, uint64_t name, size_t stage) {
 }
 
 /* A slot's block has a row in the slot's range of row ids or in the range before. So it has not moved while
-   the version of both ranges is one and the same. */
+   the version of both ranges is one and the same. Two slots, around the cursor, have no such version. */
 static bool version_of_slot(const Contents *contents, uint64_t slot, uint64_t *version) {
     uint64_t lowest = slot ? (slot - 1) << contents->block_shift : 0;
     *version = version_of(contents->rewritten_records, lowest);
@@ -95,8 +95,8 @@ static bool version_of_slot(const Contents *contents, uint64_t slot, uint64_t *v
 
 static const uint8_t *cached_block(const Contents *contents, uint64_t slot) {
     uint64_t version;
-    return version_of_slot(contents, slot, &version) ? cached_pointer(&contents->blocks, slot, version)
-                                                     : NULL;
+    if (!version_of_slot(contents, slot, &version)) return contents->last->unversioned[slot % 2];
+    return cached_pointer(&contents->blocks, slot, version);
 }
 
 static bool find_in(const Search *search, const uint8_t *data, uint64_t row_id, Row *row) {
@@ -120,10 +120,12 @@ static const uint8_t *find_cached(const Search *search, uint64_t row_id, Row *ro
 static void cache_block(const Contents *contents, uint64_t row_id, const Block *block, Span bytes) {
     uint64_t last = block_row_id(block, block->count - 1), slot = row_id >> contents->block_shift, version;
     slot += slot << contents->block_shift < block_row_id(block, 0);
-    if (last < contents->last_row_id && version_of_slot(contents, slot, &version))
+    if (last == contents->last_row_id) copy_once(&contents->last->block, bytes);
+    if (last >= contents->last_row_id) return;
+    if (version_of_slot(contents, slot, &version))
         cache_value(&contents->blocks, slot, version, bytes);
-    else if (last == contents->last_row_id)
-        copy_once(&contents->last->block, bytes);
+    else
+        copy_once(contents->last->unversioned + slot % 2, bytes);
 }
 
 Status locate_record(Search *search, uint64_t row_id, Row *row) {
@@ -139,7 +141,8 @@ Status locate_record(Search *search, uint64_t row_id, Row *row) {
     /* The last block may be cached as a copy, or as a later state has closed it. */
     if (block_row_id(&block, block.count - 1) >= contents->last_row_id)
         return is_same_value(remembered.data, row->payload, SIZE_MAX) ? OK : STALE;
-    return is_same_value(cached, bytes, contents->blocks.stable_size) ? OK : STALE;
+    bool is_copy = cached == contents->last->unversioned[0] || cached == contents->last->unversioned[1];
+    return is_same_value(cached, bytes, is_copy ? SIZE_MAX : contents->blocks.stable_size) ? OK : STALE;
 }
 
 void approach_record(const Search *search, uint64_t row_id) {

@@ -40,9 +40,9 @@ INLINE bool is_same_value(const uint8_t *cached, Span fresh, size_t stable_size)
 }
 
 /* The log's last chunk and the last block of records move whenever they grow. So the queries of one commit
-   share a copy of each. */
+   share a copy of each, and of the blocks of the two slots that have no version. */
 typedef struct {
-    _Atomic(uint8_t *) chunk, block;
+    _Atomic(uint8_t *) chunk, block, unversioned[2];
 } LastValues;
 
 void copy_once(_Atomic(uint8_t *) *copy, Span value);

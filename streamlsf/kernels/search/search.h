@@ -21,7 +21,7 @@ typedef struct {
     /* The committed part of the log, and then what a transaction has added. */
     const LogIndex *logs[2];
     size_t log_parts;
-    uint64_t log_start, log_end, chunk_rows, first_chunk;
+    uint64_t log_start, first_log_end, log_end, chunk_rows, first_chunk;
     /* The merge under way has put the log up to this position into the buckets with names below that. */
     uint64_t merged_log_stop, merged_buckets;
     /* Of the last commit. What lies beyond may still move, and so may the block that ends with that row. */
