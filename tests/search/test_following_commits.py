@@ -155,7 +155,7 @@ def test_after_a_commit_only_what_it_has_written_is_fetched(path, monkeypatch):
         assert first["bucket"] == PLANS["single"].m and first["block"] > 50 and first["chunk"] > 4
         write(index, [4200], [4200])
         assert fetches().total() <= 3
-        index.delete(range(2000, 2010))
+        index.delete(range(200, 210))
         index.optimize()
         assert fetches()["block"] < first["block"] / 4
 
