@@ -1,7 +1,11 @@
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
+
+from streamlsf.results import Hits
+
+_T = TypeVar("_T")
 
 # Any C-contiguous memory. row ids and bucket names are uint64, ends and rows int64.
 Bytes: TypeAlias = bytes | bytearray | memoryview | NDArray[Any]
@@ -125,6 +129,9 @@ def join_checked(values: list[Any], /) -> bytes:
 
 def read_ahead(value: Bytes, window: int, /) -> int:
     """Has the system read what follows the value, unless `window`, the last call's result, covers it."""
+
+def with_counters(old: _T, stored: Bytes, seed: int, layout: tuple[object, ...], /) -> _T:
+    """A copy with the fields of a checksummed record. LookupError if that has another layout."""
 
 def value_places(descriptor: int, first: bytes, prefix_size: int, most: int, /) -> bytes:
     """Pairs of uint64: where the large values of these keys start and stop in LMDB's file."""
@@ -293,6 +300,9 @@ class PointerCache:
 class LogIndex:
     def __new__(cls, start: int, capacity: int, name_stop: int, stable_size: int, /) -> LogIndex: ...
     def end(self) -> int: ...
+    def read_chunks(self, txn: Any, prefix: bytes, chunk_rows: int, stop: int, /) -> int:
+        """Extends itself from the chunks of names, up to `stop`. Returns its end."""
+
     def extend(self, start: int, names: Bytes, /) -> None:
         """Takes the buckets of the positions from `start` on, as far as they are new."""
 
@@ -352,5 +362,5 @@ class Searcher:
         first: bool = False,
         /,
     ) -> list[Answer]: ...
-    def search_one(self, k: int, rule: Rule, txn: Any, query: object, /) -> Any:
+    def search_one(self, k: int, rule: Rule, txn: Any, query: object, /) -> Hits | Literal[False] | None:
         """The Hits for a caller's own query. None if that is no plain array, False if probing gave up."""

@@ -16,16 +16,13 @@ from streamlsf.storage.state import State
 
 class Deletions:
     def __init__(self, txn: Txn, state: State, folder: Path, earlier: Deletions | None) -> None:
-        self._start, self._end = state.deleted_start, state.deleted_end
-        if earlier and (earlier._start != self._start or earlier._end > self._end):
+        self.start, self.end = state.deleted_start, state.deleted_end
+        if earlier and (earlier.start != self.start or earlier.end > self.end):
             earlier = None
         self.runs: list[UInt64s] = earlier.runs if earlier else []
-        if (start := earlier._end if earlier else self._start) < self._end:
-            prefetch_rows(folder, items.DELETED, start, self._end)
-            self.runs = with_deletes(self.runs, items.DELETED.read_bytes(txn, start, self._end))
-
-    def are_those_of(self, state: State) -> bool:
-        return self._end == state.deleted_end and self._start == state.deleted_start
+        if (start := earlier.end if earlier else self.start) < self.end:
+            prefetch_rows(folder, items.DELETED, start, self.end)
+            self.runs = with_deletes(self.runs, items.DELETED.read_bytes(txn, start, self.end))
 
     def starting_at(self, row_id: int) -> UInt64s:
         if not self.runs:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import threading
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,15 +43,12 @@ class Request(NamedTuple):
 
 def plain_search(txn: Txn, view: View, query: Any, k: int, recall: float | None) -> Hits | None:
     """The commonest call, from the caller's own query to its hits in C. None leaves it to `search`."""
-    if (prepared := view.plain_searches.get((k, recall))) is None:
+    if (rule := view.rules.get((k, recall))) is None:
         plan, target = view.state.serving.plan, inputs.recall_target(recall)
         if target == 1 or plan.min_passes < plan.eta or not 1 <= k <= limits.MAX_K:
             return None
-        if len(view.plain_searches) > 256:
-            view.plain_searches = {}
-        rule = _rule_for(view, target, k, NO_FLOOR)
-        prepared = view.plain_searches[k, recall] = partial(view.prober(txn).searcher.search_one, k, rule)
-    if (hits := prepared(txn, query)) is False:  # probing has given up
+        rule = view.rules[k, recall] = _rule_for(view, target, k, NO_FLOOR)
+    if (hits := view.prober(txn).searcher.search_one(k, rule, txn, query)) is False:  # probing has given up
         hits = search(txn, view, inputs.query(query, view.state.dim, view.state.metric), Request(k))[0]
     return hits
 
@@ -100,8 +96,8 @@ def _probing_rule(view: View, request: Request, selection: native.Selection | No
 def _rule_for(view: View, recall: float, k: int, floor: float) -> native.Rule:
     if (rule := view.rules.get(key := (recall, k, floor))) is None:
         if len(view.rules) > 256:
-            view.rules = {}
-        rule = view.rules[key] = stopping.for_recall(view.state, *key)
+            view.rules.clear()
+        rule = view.rules[key] = stopping.for_recall(view.rounded_state(), *key)
     return rule
 
 

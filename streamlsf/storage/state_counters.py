@@ -6,40 +6,26 @@ So a commit writes little, and a reader that knows the rest decodes little.
 from __future__ import annotations
 
 from operator import attrgetter
-from typing import Any, TypeVar
 
 import msgpack
 
+from streamlsf.kernels import native
 from streamlsf.storage import keys, supported
-from streamlsf.storage.lmdb.values import Txn, checked, with_checksum
+from streamlsf.storage.lmdb.values import Txn, with_checksum
 from streamlsf.storage.state import IdMergeProgress, MergeProgress, RewriteCursor, State, VacuumProgress
-
-T = TypeVar("T")
-
-Counters = tuple[int, tuple[Any, ...], tuple[Any, ...], tuple[Any, ...] | None]
 
 
 class _Fields:
     """In their order on disk: the plain ones, and then those that are tuples."""
 
-    def __init__(self, *plain: str, **tuples: type[tuple[Any, ...]]) -> None:
-        self.names, self._tuples = (*plain, *tuples), tuple(tuples.items())
+    def __init__(self, *plain: str, **tuples: type[tuple[object, ...]]) -> None:
+        self.names = (*plain, *tuples)
         self.values_of = attrgetter(*self.names)
-
-    def replaced(self, old: T, values: tuple[Any, ...]) -> T:
-        """No constructor runs: after a commit, each call of Python finds the CPU's caches cold."""
-        if len(values) != len(self.names):
-            raise supported.lacking(f"a record of {len(values)} counters")
-        new = object.__new__(type(old))
-        new.__dict__ = fields = old.__dict__.copy()
-        fields.update(zip(self.names, values))  # noqa: B905
-        for name, kind in self._tuples:
-            if (value := fields[name]) is not None:
-                fields[name] = tuple.__new__(kind, value)
-        return new
+        self.layout = tuple(part for name in self.names for part in (name, tuples.get(name)))
 
 
 OF_STATE = _Fields(
+    "revision",
     "count",
     "next_row_id",
     "deleted_end",
@@ -69,24 +55,27 @@ OF_GENERATION = _Fields(
     rewritten_buckets=RewriteCursor,
     merge=MergeProgress,
 )
+_LAYOUT = (*OF_STATE.layout, "serving", OF_GENERATION.layout, "building", OF_GENERATION.layout)
+_SEED = native.checksum(keys.COUNTERS)
 
 
-def load_counters(txn: Txn) -> Counters | None:
-    """The revision of the rest of the state, and the values of the state and of its two generations."""
-    if (stored := txn.get(keys.COUNTERS)) is None:
+def with_counters(txn: Txn, rest: State) -> State:
+    try:
+        return native.with_counters(rest, txn.get(keys.COUNTERS, b""), _SEED, _LAYOUT)
+    except LookupError:
+        raise supported.lacking("other counters in its state") from None
+
+
+def following(txn: Txn, known: State) -> State | None:
+    """The state, if all but its counters is as in the known one. The two then share their lists."""
+    try:
+        state = native.with_counters(known, txn.get(keys.COUNTERS, b""), _SEED, _LAYOUT)
+    except (LookupError, native.DamagedError):  # the rest of the state may tell why
         return None
-    return msgpack.unpackb(checked(stored, "the state's counters", keys.COUNTERS), use_list=False)  # type: ignore[no-any-return]
-
-
-def with_counters(rest: State, counters: Counters) -> State:
-    state = OF_STATE.replaced(rest, counters[1])
-    state.serving = OF_GENERATION.replaced(rest.serving, counters[2])
-    if rest.building:
-        state.building = OF_GENERATION.replaced(rest.building, counters[3] or ())
-    return state
+    return state if state.revision == known.revision else None
 
 
 def save_counters(txn: Txn, state: State) -> None:
     building = state.building and OF_GENERATION.values_of(state.building)
-    counters = state.revision, OF_STATE.values_of(state), OF_GENERATION.values_of(state.serving), building
+    counters = *OF_STATE.values_of(state), OF_GENERATION.values_of(state.serving), building
     txn.put(keys.COUNTERS, with_checksum(msgpack.Packer(buf_size=512).pack(counters), keys.COUNTERS))

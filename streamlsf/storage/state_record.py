@@ -167,17 +167,10 @@ def _described(state: State) -> object:
     return values, _OF_GENERATION(state.serving), state.building and _OF_GENERATION(state.building)
 
 
-def load_state(txn: Txn, known: State | None = None) -> State:
-    """`known` is that of any other commit of this file. The result may share its lists."""
-    counters = state_counters.load_counters(txn)
-    if known and counters and known.revision == counters[0]:
-        return state_counters.with_counters(known, counters)
+def load_state(txn: Txn) -> State:
     if stored := get_packed(txn, keys.STATE, "the state record"):
-        state = _from_current_format(stored)
-        if not counters:
-            raise native.DamagedError("the state's counters are missing")
-        state = state_counters.with_counters(state, counters)
-        state.revision, state.as_stored = counters[0], _described(state)
+        state = state_counters.with_counters(txn, _from_current_format(stored))
+        state.as_stored = _described(state)
     else:
         state = _from_older_format(txn)
         # Those formats only count their rewrites, so each of those counts as a whole pass.

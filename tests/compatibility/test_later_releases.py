@@ -27,14 +27,13 @@ def in_state(*place, **fields):
 
 
 def add_a_counter(txn):
-    revision, of_state, *others = get_packed(txn, keys.COUNTERS, "the counters")
-    put_packed(txn, keys.COUNTERS, [revision, [*of_state, 0], *others])
+    put_packed(txn, keys.COUNTERS, [*get_packed(txn, keys.COUNTERS, "the counters"), 0])
 
 
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        (add_a_counter, r"a record of \d+ counters"),
+        (add_a_counter, "other counters in its state"),
         (in_state(version=4, text=["body"]), "format 4"),
         (in_state(features=["text", "int8"], text=["body"]), "the feature 'int8' and the feature 'text'"),
         (in_state(text=["body"]), "the field 'text'"),

@@ -122,6 +122,7 @@ bool normalize_row(const float *vector, size_t dim, float *unit);
 
 PyObject *is_plain(PyObject *module, PyObject *args);
 PyObject *plain_size(PyObject *module, PyObject *args);
+PyObject *with_counters(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *scan_exactly(PyObject *module, PyObject *args);
 PyObject *name_buckets(PyObject *module, PyObject *args);
 PyObject *pack_filter_rows(PyObject *module, PyObject *args);

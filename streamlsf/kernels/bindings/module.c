@@ -66,6 +66,7 @@ static PyMethodDef methods[] = {
     {"paths", paths, METH_NOARGS, NULL},
     {"use_path", use_path, METH_VARARGS, NULL},
     {"use_result_types", use_result_types, METH_VARARGS, NULL},
+    {"with_counters", (PyCFunction)(void (*)(void))with_counters, METH_FASTCALL, NULL},
     {"normalize", normalize, METH_VARARGS, NULL},
     {"plain_size", plain_size, METH_VARARGS, NULL},
     {"list_buckets", name_buckets, METH_VARARGS, NULL},
