@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Callable
-from typing import NamedTuple
+from bisect import bisect_left
+from typing import Protocol
 
-from streamlsf.arrays import UInt64s, runs_to_keep
+from streamlsf.arrays import UInt64s
 from streamlsf.kernels import native
-from streamlsf.storage import items, rewrites, segments
+from streamlsf.storage import items, segments
 from streamlsf.storage.lmdb.values import NOTHING_STABLE, Txn
+from streamlsf.storage.rewrites import is_untouched
 from streamlsf.storage.state import Committed, State
 
 _WORTH_KEEPING = 1_024  # rows
@@ -32,77 +33,77 @@ class StoredSegments:
         self.segments = tuple(self._by_number.values())
 
 
-class _Piece(NamedTuple):
-    start: int
-    stop: int
-    segment: native.Segment | None
+class Deletions(Protocol):
+    def starting_at(self, row_id: int) -> UInt64s: ...
 
 
 class MemorySegments:
     """Segments for the rows that no stored one covers: the last few, or all of an index in format 1.
 
-    They hold only the fields that conditions have named so far.
+    They hold only the fields that conditions have named so far. Each commit's rows get a new one, into which
+    the latest ones of like size are merged. That follows every commit, so it does without NumPy.
     """
 
+    __slots__ = ("_consecutive_from", "_paths", "_starts", "_state", "fields", "segments")
+
     def __init__(
-        self,
-        txn: Txn,
-        state: State,
-        fields: set[str],
-        deleted_from: Callable[[int], UInt64s],
-        earlier: MemorySegments | None,
+        self, txn: Txn, state: State, fields: set[str], deletions: Deletions, earlier: MemorySegments | None
     ) -> None:
-        start, stop = state.indexed_rows, state.next_row_id
+        start, stop, cursor = state.indexed_rows, state.next_row_id, state.rewritten_records
         if earlier and not (
-            earlier._state.changes <= state.changes
-            and rewrites.is_untouched(earlier._state.rewritten_records, state.rewritten_records, start, stop)
+            (before := earlier._state).next_row_id <= stop
+            and before.deleted_end <= state.deleted_end
+            and (
+                before.rewritten_records == cursor
+                or is_untouched(before.rewritten_records, cursor, start, stop)
+            )
         ):
             earlier = None
         self._state: State = state
         # No vacuum has removed a row from here on, so there the row ids need no reading.
         self._consecutive_from: int = earlier._consecutive_from if earlier else stop
+        self._starts: list[int] = []
+        self.segments: tuple[native.Segment, ...] = ()
         if earlier and fields <= earlier.fields:
             self.fields: set[str] = earlier.fields
-            kept = [piece for piece in earlier._pieces if piece.start >= start]
+            self._paths: list[bytes] = earlier._paths
+            start = self._take_over(txn, earlier, deletions)
         else:
             self.fields = (
                 fields | earlier.fields if earlier and len(earlier.fields) < _MOST_FIELDS else fields
             )
-            kept = []
-        if kept and kept[-1].stop < stop:
-            sizes = [piece.stop - piece.start for piece in kept]
-            merged_from = runs_to_keep(sizes, stop - kept[-1].stop)
-            while merged_from < len(kept) and sizes[merged_from] >= _WORTH_KEEPING:
-                merged_from += 1
-            del kept[merged_from:]
-        self._pieces: list[_Piece] = []
-        for piece in kept:
-            self._build(txn, start, piece.start, deleted_from)
-            self._pieces.append(piece)
-            start = piece.stop
-        self._build(txn, start, stop, deleted_from)
-        self.segments = tuple([piece.segment for piece in self._pieces if piece.segment])
+            self._paths = [field.encode() for field in self.fields]
+        self._add(txn, start, stop, deletions)
 
-    def _build(self, txn: Txn, start: int, stop: int, deleted_from: Callable[[int], UInt64s]) -> None:
+    def _take_over(self, txn: Txn, earlier: MemorySegments, deletions: Deletions) -> int:
+        """Returns the row id up to which the segments then reach."""
+        start, stop, starts = self._state.indexed_rows, self._state.next_row_id, earlier._starts
+        first, kept, end = bisect_left(starts, start), len(starts), earlier._state.next_row_id
+        while first < kept and end - starts[kept - 1] < min(2 * (stop - end), _WORTH_KEEPING):
+            kept, end = kept - 1, starts[kept - 1]
+        if first == kept:
+            return start
+        if start < starts[first]:
+            self._add(txn, start, starts[first], deletions)
+        self._starts += starts[first:kept]
+        self.segments += earlier.segments[first:kept]
+        return end
+
+    def _add(self, txn: Txn, start: int, stop: int, deletions: Deletions) -> None:
         while start < stop:
             if start >= self._consecutive_from:
-                piece = _of_consecutive_rows(
-                    txn, start, min(stop, start + native.MAX_SEGMENT_ROWS), self.fields
+                most = min(stop, start + native.MAX_SEGMENT_ROWS)
+                blocks, most = items.METADATA.blocks_between(txn, start, most, segments.MOST_WEIGHT)
+                row_ids = memoryview(array("Q", range(start, most)))
+                data, rows, _, _ = native.build_segment(
+                    row_ids, blocks, self._paths, True, 0, segments.MOST_WEIGHT, False
                 )
+                first, end = start, (following := start + rows)
             else:
-                row_ids, data, _, following = segments.build(
-                    txn, self._state, start, stop, deleted_from(start), self.fields
-                )
-                span = row_ids[[0, -1]].tolist() if data else None
-                segment = native.Segment(span[0], span[1] + 1, len(row_ids), data=data) if span else None
-                piece = _Piece(start, following, segment)
-            self._pieces.append(piece)
-            start = piece.stop
-
-
-def _of_consecutive_rows(txn: Txn, start: int, stop: int, fields: set[str]) -> _Piece:
-    """Without NumPy, as this follows every commit, when the CPU's caches hold little of its code."""
-    blocks, stop = items.METADATA.blocks_between(txn, start, stop, segments.MOST_WEIGHT)
-    row_ids, paths = memoryview(array("Q", range(start, stop))), [field.encode() for field in fields]
-    data, rows, _, _ = native.build_segment(row_ids, blocks, paths, True, 0, segments.MOST_WEIGHT, False)
-    return _Piece(start, start + rows, native.Segment(start, start + rows, rows, data=data))
+                deleted = deletions.starting_at(start)
+                live, data, _, following = segments.build(txn, self._state, start, stop, deleted, self.fields)
+                first, end, rows = (int(live[0]), int(live[-1]) + 1, len(live)) if data else (0, 0, 0)
+            if rows:
+                self._starts.append(start)
+                self.segments += (native.Segment(first, end, rows, data=data),)
+            start = following

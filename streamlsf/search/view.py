@@ -130,9 +130,7 @@ class View:
         if state.indexed_rows == state.next_row_id:
             return stored.segments
         if (recent := self._memory_segments) is None or not fields <= recent.fields:
-            recent = MemorySegments(
-                txn, state, fields, self.deletions(txn).starting_at, latest.memory_segments
-            )
+            recent = MemorySegments(txn, state, fields, self.deletions(txn), latest.memory_segments)
             self._memory_segments = latest.memory_segments = recent
         return stored.segments + recent.segments
 
