@@ -308,9 +308,9 @@ class LogIndex:
 
 class Prefetcher:
     def __new__(
-        cls, path: bytes, buckets: bytes, chunks: bytes, blocks: bytes, segments: bytes, /
+        cls, path: bytes, buckets: bytes, chunks: bytes, blocks: bytes, segments: bytes, is_cold: bool, /
     ) -> Prefetcher:
-        """Takes the data file, and the prefixes of the four tables."""
+        """Takes the data file, the prefixes of four tables, and whether the first query prefetches."""
 
 class Fetcher(PageFetcher, Protocol):
     def bucket(self, name: int, /) -> list[Any]: ...

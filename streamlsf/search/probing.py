@@ -72,7 +72,7 @@ class _Caches:
             block_shift=max(rows_per_block.bit_length() - 1, 0),
             code_rotation=segments.code_rotation(state.dim, state.rotation_seed),
             make_fetcher=functools.partial(Fetcher, buckets=self.buckets),
-            prefetcher=prefetch.prefetcher(folder, self.buckets),
+            prefetcher=prefetch.prefetcher(folder, self.buckets, state.count),
             checks_caches=checks_caches(),
         )
 

@@ -16,16 +16,18 @@ from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.chunked_log import ChunkedLog
 from streamlsf.storage.index_folder import DATA_FILE
 
+_MANY_ITEMS = 10_000  # from which the first query takes it that the index is not in memory
 _LEAST_CHUNKS = 32  # beside reading so many, prefetching costs little even if they are in memory
 
 
-def prefetcher(folder: Path, buckets: Buckets) -> native.Prefetcher:
+def prefetcher(folder: Path, buckets: Buckets, items: int) -> native.Prefetcher:
     return native.Prefetcher(
         os.fsencode(folder / DATA_FILE),
         buckets.prefix,
         buckets.log_entries.prefix,
         keys.RECORDS,
         keys.SEGMENTS,
+        items >= _MANY_ITEMS,
     )
 
 

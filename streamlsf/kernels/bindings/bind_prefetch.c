@@ -3,9 +3,10 @@
 
 static PyObject *prefetcher_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     const char *path;
+    int is_cold;
     PyObject *prefixes[TABLES];
-    if (!PyArg_ParseTuple(args, "ySSSS", &path, prefixes + TABLE_BUCKETS, prefixes + TABLE_CHUNKS,
-                          prefixes + TABLE_BLOCKS, prefixes + TABLE_SEGMENTS))
+    if (!PyArg_ParseTuple(args, "ySSSSp", &path, prefixes + TABLE_BUCKETS, prefixes + TABLE_CHUNKS,
+                          prefixes + TABLE_BLOCKS, prefixes + TABLE_SEGMENTS, &is_cold))
         return NULL;
     for (size_t table = 0; table < TABLES; table++)
         if (!require(PyBytes_Size(prefixes[table]) <= LONGEST_PREFIX, "a prefix is too long")) return NULL;
@@ -13,6 +14,7 @@ static PyObject *prefetcher_new(PyTypeObject *type, PyObject *args, PyObject *ke
     if (!self) return NULL;
     self->arguments = Py_NewRef(args);
     self->prefetcher.path = path;
+    self->prefetcher.is_cold = is_cold;
     for (size_t table = 0; table < TABLES; table++)
         self->prefetcher.prefixes[table] =
             (Span){(const uint8_t *)PyBytes_AsString(prefixes[table]), (size_t)PyBytes_Size(prefixes[table])};

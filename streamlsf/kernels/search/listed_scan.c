@@ -92,11 +92,23 @@ static void load_together(const volatile uint8_t *const *codes, size_t count, si
     for (size_t i = 0; i < count; i++) (void)codes[i][0], (void)codes[i][size - 1];
 }
 
+static void prefetch_codes(const ListedScan *scan, const SegmentPlan *plan, const uint16_t *rows,
+                           size_t count) {
+    Prefetch *prefetch = scan->search->source->prefetch;
+    const Segment *segment = plan->segment;
+    if (!segment->stable_size || !prefetch_is_on(prefetch)) return;
+    for (size_t i = 0, announced = SIZE_MAX; i < count; i++) {
+        size_t page = (plan->header.codes_at + sign_codes_bytes(rows[i], scan->width)) / segment->page_size;
+        if (page != announced) prefetch_segment_page(prefetch, segment->number, announced = page);
+    }
+}
+
 static Status bound_matches(ListedScan *scan, const SegmentPlan *plan) {
     uint16_t *rows = scan->rows + scan->bounded;
     float *bounds = scan->bounds + scan->bounded, least = best_kth(&scan->promising, -INFINITY);
     size_t count = list_rows(plan, rows);
     scan->bounded += count;
+    prefetch_codes(scan, plan, rows, count);
     centre_query(scan, plan);
     for (size_t done = 0, batch; done < count; done += batch) {
         const uint8_t *codes[CODE_BATCH];

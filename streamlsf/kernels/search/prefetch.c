@@ -90,6 +90,7 @@ void prefetch_values(Prefetch *prefetch, Table table, const uint64_t *numbers, s
 
 void prefetch_segment_page(Prefetch *prefetch, uint64_t segment, uint64_t page) {
     Buffer places = {0};
-    if (is_ready(prefetch)) add_places(prefetch, TABLE_SEGMENTS, (uint64_t[]){segment, page}, 2, &places);
+    if (is_ready(prefetch) && is_new(prefetch, TABLE_SEGMENTS, segment << 20 | page))
+        add_places(prefetch, TABLE_SEGMENTS, (uint64_t[]){segment, page}, 2, &places);
     announce(prefetch, &places);
 }
