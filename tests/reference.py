@@ -121,22 +121,27 @@ def encode(matrix, vectors, subsets):
     add = known + (energy - mul * along_signs) - mul * alpha * lane_sum(anchor * np.sign(code))
     entries["coarse_add"] = bfloat16(add, add > 0)
     if matrix.metric == "dot":
-        entries["add"] = entries["coarse_add"] = 0
+        left_out = along_anchor - alpha * anchor_energy
+        entries["add"] = ratio(left_out - entries["mul"] * lane_sum(anchor * code), anchor_energy)
+        add = ratio(left_out - mul * lane_sum(anchor * np.sign(code)), anchor_energy)
+        entries["coarse_add"] = bfloat16(add, add > 0)
     return entries
 
 
 def estimates(matrix, query, entries, subset):
     """The coarse and the fine estimate of each entry's score with the query."""
     centred, rounded, step, base = (part[0] for part in prepare(matrix, query[None], True))
-    shared = base + widened(entries["alpha"]) * (anchors(matrix, [subset])[0] @ rounded * step)
+    along_anchor = anchors(matrix, [subset])[0] @ rounded * step
+    shared = base + widened(entries["alpha"]) * along_anchor
+    add_unit = along_anchor if matrix.metric == "dot" else 1
     coarse_step = np.linalg.norm(centred) / np.sqrt(len(centred)) / 5
     coarse_query = np.clip(np.floor(centred / coarse_step + 0.5), -15, 15) * coarse_step
     code = code_levels(entries)
     return (
         shared
-        + widened(entries["coarse_add"])
+        + widened(entries["coarse_add"]) * add_unit
         + widened(entries["coarse_mul"]) * (np.sign(code) @ coarse_query),
-        shared + entries["add"] + entries["mul"] * (code @ rounded * step),
+        shared + entries["add"] * add_unit + entries["mul"] * (code @ rounded * step),
     )
 
 
@@ -199,45 +204,16 @@ def similarities(stored, query, metric):
     )
 
 
-def stop_score(matrix, norm, best, following, kth, single_bucket_share, effort):
-    if matrix.metric == "dot":
-        best, following, kth = np.array([best, following, kth]) / (1.5 * max(best, kth))
-    elif matrix.metric == "euclidean":
-        best, following, kth = 1 + np.array([best, following, kth]) / (norm**2 - kth)
-    to_filter, to_hit = max(1 - following, 1e-7), max(1 - kth, 1e-7)
-    to_best = max(1 - best, to_hit / 2)
-    fall = max(np.log(to_filter / to_best), 0)
-    if matrix.metric == "euclidean":
-        fall = (fall + 0.1 * min(to_hit / to_best, 1)) / np.sqrt(1 + 8 * kth / to_hit / padded(matrix.dim))
-    else:
-        fall += 0.1
-    return np.log(
-        fall**0.75
-        * (to_filter / to_hit) ** 0.5
-        * max(kth, 1e-4 if matrix.metric == "euclidean" else 0.05) ** 1.5
-        * (effort / single_bucket_share) ** 0.25
-    )
-
-
-def required_levels(matrix, query, similarities, signatures, entries, items, eta, k):
-    """Walks one query through every filter."""
+def range_level(matrix, query, signature, eta, radius):
+    """Walks one query through the filters, until it shares enough of them with the item."""
     ranked = scores(matrix, query[None], True)[0] / matrix.score_gain
-    norm = np.linalg.norm(prepare(matrix, query[None], True)[0])
-    order, levels, peak = np.argsort(-ranked), np.full(k, -np.inf), -np.inf
-    for steps in range(1, len(order)):
-        shared = np.array([np.isin(signature, order[:steps]).sum() for signature in signatures])
-        hits = np.flatnonzero(shared >= eta)[:k]
-        kth = score_of(matrix, query, similarities[hits[-1] if len(hits) == k else -1])
-        single_bucket_share = (np.count_nonzero(shared[hits] == eta) + 0.5) / k
-        effort = (100 * steps + entries[order[:steps]].sum()) / items
-        peak = max(
-            peak,
-            stop_score(
-                matrix, norm, ranked[order[0]], ranked[order[steps]], kth, single_bucket_share, effort
-            ),
-        )
-        levels[shared[:k] < eta] = peak
-    return levels
+    norm = 1 if matrix.metric == "cosine" else np.linalg.norm(prepare(matrix, query[None], True)[0])
+    order = np.argsort(-ranked)
+    distances = np.sqrt(np.maximum(2 * (matrix.metric == "cosine") - 2 * ranked[order], 0) + 0.01 * norm**2)
+    reached = np.flatnonzero(np.cumsum(np.isin(order, signature)) >= eta)
+    steps = np.arange(1, reached[0] + 1 if len(reached) else len(order))
+    gaps = (distances[steps] - distances[0]) / max(radius, 0.02 * norm)
+    return np.log((gaps + 0.01) * steps**0.5).max(initial=-np.inf)
 
 
 def spread_signatures(matrix, vectors, candidates, copies):

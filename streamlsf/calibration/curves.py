@@ -1,11 +1,12 @@
 """What recall each stop level gives under fitted filters, worked out from the calibration queries.
 
-A query stops once its stop score (kernels/search/stop_score.c) reaches a level. The kernel tells which level
-each true neighbour of a query requires, and these give the recall at all levels at once.
+A query stops once its stop score (kernels/search/stop_score.c) reaches a level. Its trace tells which level
+each of its true neighbours requires, and these give the recall at all levels at once.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf.arrays import Floats, UInt64s
+from streamlsf.calibration import stand_ins
 from streamlsf.search.stop_levels import KS, TARGETS
 
 _STANDARD_ERRORS = 2.0  # of margin, for the queries being a sample
@@ -20,36 +22,50 @@ _STANDARD_ERRORS = 2.0  # of margin, for the queries being a sample
 # groups is worse than the whole by about those two standard errors, and so this costs little.
 _AGE_GROUPS = 4
 _LEAST_GROUP = 40
+# The share of queries that may miss so many of their neighbours, at the default target and at any other.
+# The limit tightens slowly above that target, and soon lapses below it.
+_POOR_LOSS, _POOR_AT_DEFAULT, _DEFAULT_MISSES = 0.3, 0.003, 0.035
+_POOR_SHARES = _POOR_AT_DEFAULT * ((1 - TARGETS) / _DEFAULT_MISSES) ** np.where(
+    1 - TARGETS > _DEFAULT_MISSES, 4, 0.5
+)
+# The levels that these shares of the queries need show how those of still harder ones go on. Their slope,
+# against the logarithm of the share, is kept within a usual range, since one sample shows it poorly.
+_HARD_SHARE, _HARDEST_SHARE = 0.15, 0.03
+_LEAST_TAIL_SLOPE, _MOST_TAIL_SLOPE = 0.6, 0.8
 _JUST_ABOVE = np.float32(1e-3)
 _LEAST_RANGE_LEVEL = np.float32(-3)  # a filter that all but ties with the best one is always probed
 
 
 class RequiredLevels(NamedTuple):
-    """For each query, the level that each of its k nearest requires, and which stored item it is, if any,
-    and whether the mean was taken off it.
-    """
+    """For each query, the level that each of its k nearest requires, and what kind of query it is."""
 
     levels: Floats
-    items: UInt64s | None
+    own: UInt64s
+    inside: NDArray[np.bool_]
     centred: NDArray[np.bool_]
 
 
 def stop_levels(required: Sequence[RequiredLevels]) -> bytes:
     """For each of KS, the level at which each target is safely reached."""
     table = np.empty((len(KS), len(TARGETS)), np.float32)
-    for row, (levels, items, centred) in zip(table, required, strict=True):
+    for row, (levels, own, inside, centred) in zip(table, required, strict=True):
         # Half a made-up miss among all queries keeps a spotless sample from claiming certainty.
-        row[:] = _levels_reaching(
-            levels, _STANDARD_ERRORS, 0.5 * len(levels) / max(len(required[0].levels), 1)
+        made_up_miss = 0.5 * len(levels) / max(len(required[0].levels), 1)
+        kinds = stand_ins.kinds(inside)
+        row[:] = np.max(
+            [_levels_reaching(levels[kind], _STANDARD_ERRORS, made_up_miss) for kind in kinds], axis=0
         )
-        if items is not None and len(items) >= _AGE_GROUPS * _LEAST_GROUP:
-            for group in np.array_split(levels[np.argsort(items, kind="stable")], _AGE_GROUPS):
+        for kind in kinds:
+            np.maximum(row, _levels_for_the_tail(levels[kind]), out=row)
+        levels, own, centred = levels[kinds[0]], own[kinds[0]], centred[kinds[0]]
+        if len(own) >= _AGE_GROUPS * _LEAST_GROUP and own[0] != stand_ins.NO_ROW_ID:
+            for group in np.array_split(levels[np.argsort(own, kind="stable")], _AGE_GROUPS):
                 np.maximum(row, _levels_reaching(group, 0, 0), out=row)
         if _LEAST_GROUP <= centred.sum() <= len(centred) - _LEAST_GROUP:
             for group in (levels[centred], levels[~centred]):
                 np.maximum(row, _levels_reaching(group, _STANDARD_ERRORS, 0), out=row)
     # Where the first bucket alone is enough, any level will do. A finite one can be interpolated.
-    lowest = min(levels.min(initial=0, where=np.isfinite(levels)) for levels, _, _ in required)
+    lowest = min(each.levels.min(initial=0, where=np.isfinite(each.levels)) for each in required)
     table[:] = np.maximum(table, lowest) + _JUST_ABOVE
     return table.tobytes()
 
@@ -60,6 +76,26 @@ def range_curve(required: Floats) -> Floats:
         np.maximum(_levels_reaching(required[:, None], _STANDARD_ERRORS, 0.5), _LEAST_RANGE_LEVEL)
         + _JUST_ABOVE
     )
+
+
+def _levels_for_the_tail(required: Floats) -> Floats:
+    """For each target, the level at which few enough queries get a poor answer.
+
+    A sample holds too few such queries to count them, so their share is taken to fall off exponentially.
+    """
+    queries, k = required.shape
+    if not (allowed := math.ceil(_POOR_LOSS * k) - 1) or queries < _LEAST_GROUP:
+        return np.full(len(TARGETS), -np.inf, np.float32)
+    needs = np.append(-np.sort(-np.sort(required)[:, k - 1 - allowed]), np.float32(-np.inf))
+    counted: Floats = needs[np.minimum(_POOR_SHARES * queries, queries).astype(int)]
+    hard, hardest = (float(needs[int(share * queries)]) for share in (_HARD_SHARE, _HARDEST_SHARE))
+    if hardest == -np.inf:  # nearly all are done with their first bucket
+        return counted
+    slope = np.clip(
+        (hardest - hard) / math.log(_HARD_SHARE / _HARDEST_SHARE), _LEAST_TAIL_SLOPE, _MOST_TAIL_SLOPE
+    )
+    beyond = hardest + slope * np.log(_HARDEST_SHARE / _POOR_SHARES)
+    return np.asarray(np.where(_POOR_SHARES < _HARDEST_SHARE, beyond, counted), np.float32)
 
 
 def _levels_reaching(required: Floats, standard_errors: float, made_up_miss: float) -> Floats:

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamlsf.arrays import Floats, UInt64s, row_lengths
+from streamlsf.calibration.stand_ins import NO_ROW_ID, Queries
 from streamlsf.filters.matrix import FilterMatrix, fitted_matrix, padded, product_matrix
 from streamlsf.kernels import native
 from streamlsf.threads import in_threads, shares
-
-NO_ROW_ID = np.uint64(2**64 - 1)
 
 _ERROR_BOUND = 3.5 * 0.11  # standard errors, times the relative error of a row rounded to 4 bits
 
@@ -32,38 +31,48 @@ def is_centred(own: UInt64s, metric: str) -> NDArray[np.bool_]:
 class GroundTruth:
     """`GroundTruth` of kernels/calibration/ground_truth.h. A place that is not filled holds NO_ROW_ID."""
 
-    queries: Floats
-    own: UInt64s
+    queries: Queries
     wanted: UInt64s
     row_ids: UInt64s
     similarities: Floats
 
     @classmethod
-    def of(cls, queries: Floats, own: UInt64s, wanted: UInt64s) -> GroundTruth:
-        shape = len(queries), int(wanted.max())
-        return cls(queries, own, wanted, np.full(shape, NO_ROW_ID), np.full(shape, -np.inf, np.float32))
+    def of(cls, queries: Queries, wanted: UInt64s) -> GroundTruth:
+        shape = len(wanted), int(wanted.max())
+        return cls(queries, wanted, np.full(shape, NO_ROW_ID), np.full(shape, -np.inf, np.float32))
 
     @classmethod
     def from_bytes(cls, data: bytearray) -> GroundTruth:
+        *queries, wanted, row_ids, similarities = (
+            np.frombuffer(raw, dtype).reshape(shape).copy() for dtype, shape, raw in msgpack.unpackb(data)
+        )
+        stored = Queries._make(queries)
         return cls(
-            *(np.frombuffer(raw, dtype).reshape(shape).copy() for dtype, shape, raw in msgpack.unpackb(data))
+            stored if len(stored.centres) else stored._replace(centres=stored.vectors),
+            wanted,
+            row_ids,
+            similarities,
         )
 
     def to_bytes(self) -> bytes:
-        arrays = self.queries, self.own, self.wanted, self.row_ids, self.similarities
+        queries = self.queries
+        if np.array_equal(queries.centres, queries.vectors):  # as under all metrics but dot
+            queries = queries._replace(centres=queries.centres[:0])
+        arrays = *queries, self.wanted, self.row_ids, self.similarities
         return bytes(msgpack.packb([(array.dtype.str, array.shape, array.tobytes()) for array in arrays]))
 
     def gatherer(self, flat: FilterMatrix, threads: int) -> Callable[[UInt64s, Floats], None]:
         """A function that offers items to the queries, by their row ids and vectors."""
         dot = flat.metric == "dot"  # its queries have unit length, and are not centred
-        spreads = np.ones(len(self.queries), np.float32) if dot else row_lengths(flat.centred(self.queries))
+        queries, own, centres, radii, _ = self.queries
+        spreads = np.ones(len(queries), np.float32) if dot else row_lengths(flat.centred(queries))
         error_bounds = spreads * np.float32(_ERROR_BOUND / math.sqrt(padded(flat.dim)))
         error_bounds += np.float32(1e-5 if flat.metric == "cosine" else 1e-30)
         parts = [
-            (part, (product_matrix if dot else fitted_matrix)(flat, self.queries[part]).kernel)
-            for part in shares(len(self.queries), threads, 256)
+            (part, (product_matrix if dot else fitted_matrix)(flat, queries[part]).kernel)
+            for part in shares(len(queries), threads, 256)
         ]
-        columns = self.queries, error_bounds, self.own, self.wanted, self.row_ids, self.similarities
+        columns = queries, error_bounds, own, centres, radii, self.wanted, self.row_ids, self.similarities
 
         def gather(row_ids: UInt64s, vectors: Floats) -> None:
             def run(task: tuple[slice, native.Filters]) -> None:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from streamlsf.arrays import Floats, mean_of, unit_rows
-from streamlsf.calibration import curves, ranges, replay, sampling
-from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth, is_centred
+from streamlsf.calibration import curves, ranges, sampling, stand_ins, traces
+from streamlsf.calibration.ground_truth import GroundTruth, is_centred
 from streamlsf.filters.matrix import padded
+from streamlsf.search.stop_levels import STOP_RULE
 from streamlsf.storage import filter_file, items, keys
 from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, Txn, delete_prefix, get_blob, put_blob
 from streamlsf.storage.state import CalibrationProgress, Generation, State
@@ -15,7 +16,7 @@ from streamlsf.write.pacing import WRITE, Context, Piece
 
 QUERIES = 1_000
 MOST_USER_QUERIES = 2_000
-_SOME, _MANY = 24, 140  # neighbours to know: a few more than k, for the k-th hit before all k are found
+_SOME, _MANY = 14, 120  # neighbours to know: a few more than k, as some may be deleted meanwhile
 _DEEP_QUERIES = 200  # recall varies less between queries at the largest k, so fewer need many neighbours
 _PIECE_PRODUCTS, _SLICE_PRODUCTS = 2**35, 2**30
 _LEAST_ITEMS = 1_024  # below this, probing everything is cheap
@@ -52,11 +53,11 @@ def piece(now: Context) -> Piece:
         known.gatherer(matrix.flattened(), now.threads),
         items.deleted_row_ids(now.txn, now.state),
     )
-    row_products = max(padded(matrix.dim), 256) * max(len(known.queries), 1_000)
+    row_products = max(padded(matrix.dim), 256) * max(len(known.wanted), 1_000)
     left = _PIECE_PRODUCTS // row_products
     while start < stop and left > 0:
         yield None
-        most = min(_SLICE_PRODUCTS // row_products + 1, left)
+        most = min(int(_SLICE_PRODUCTS * now.scale) // row_products + 1, left)
         row_ids, vectors, start = items.read_vectors(now.txn, now.state, start, stop, most, deleted)
         gather(row_ids, vectors)
         left -= most
@@ -66,7 +67,7 @@ def piece(now: Context) -> Piece:
         put_blob(now.txn, prefix, stored)
         now.generation.calibration_progress = CalibrationProgress(start, stop)
         return
-    stop_curves = curves.stop_levels((yield from replay.required_levels(now, matrix, known)))
+    stop_curves = curves.stop_levels((yield from traces.required_levels(now, known, stop)))
     range_curves = yield from ranges.range_levels(now, matrix, known)
     yield WRITE
     delete_prefix(now.txn, prefix)
@@ -77,23 +78,16 @@ def piece(now: Context) -> Piece:
         None,
     )
     generation.calibrated_changes, generation.calibrated_drift = now.state.changes, generation.drift
-    generation.calibrated_items = now.state.count
+    generation.calibrated_items, generation.stop_rule = now.state.count, STOP_RULE
 
 
 def _new_queries(txn: Txn, state: State, generation: Generation) -> GroundTruth:
     if given := get_blob(txn, keys.QUERIES, "the calibration queries"):
-        queries = np.frombuffer(given, np.float32).reshape(-1, state.dim)
-        own = np.full(len(queries), NO_ROW_ID)
+        queries = stand_ins.Queries.given(np.frombuffer(given, np.float32).reshape(-1, state.dim))
     else:
-        pool = sampling.pool(txn, state, held_out=True)
-        own = sampling.generator(generation, state.changes).choice(
-            pool, min(QUERIES, len(pool)), replace=False
-        )
-        queries = sampling.vectors_of(txn, state, np.sort(own))[own.argsort().argsort()]
+        queries = stand_ins.draw(txn, state, QUERIES, sampling.generator(generation, state.changes))
     if state.metric == "dot":  # where only a query's direction matters, and one without has no neighbours
-        queries = queries - mean_of(queries) * is_centred(own, state.metric)[:, None]
-        directed = queries.any(axis=1) | ~queries.any()
-        queries, own = unit_rows(queries[directed]), own[directed]
-    return GroundTruth.of(
-        queries, own, np.where(np.arange(len(own)) < _DEEP_QUERIES, _MANY, _SOME).astype(np.uint64)
-    )
+        vectors = queries.vectors - mean_of(queries.vectors) * is_centred(queries.own, state.metric)[:, None]
+        queries = queries._replace(vectors=unit_rows(vectors)).chosen(vectors.any(axis=1) | ~vectors.any())
+    depths = np.where(np.arange(len(queries.own)) < _DEEP_QUERIES, _MANY, _SOME)
+    return GroundTruth.of(queries, depths.astype(np.uint64))

@@ -12,8 +12,8 @@ import numpy as np
 
 from streamlsf.arrays import Floats, distinct, is_in, unit_rows, without
 from streamlsf.calibration import curves
-from streamlsf.calibration.ground_truth import NO_ROW_ID, GroundTruth
-from streamlsf.calibration.replay import replay
+from streamlsf.calibration.ground_truth import GroundTruth
+from streamlsf.calibration.stand_ins import NO_ROW_ID
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.storage import items
 from streamlsf.write.entries import as_signatures
@@ -21,6 +21,7 @@ from streamlsf.write.pacing import Context
 
 # Against the usual distance between two items. A smaller radius takes the first one's levels.
 _RADII = (0.2, 0.4, 0.7)
+_SLICE_QUERIES = 1_000
 _CLOSE_ITEMS = slice(0, 12, 3)  # among a calibration query's neighbours; each moves towards the one before it
 
 
@@ -32,32 +33,38 @@ def range_levels(now: Context, matrix: FilterMatrix, known: GroundTruth) -> Gene
     state, groups = now.state, known.row_ids[:, _CLOSE_ITEMS]
     stored = items.signatures(now.generation.number).take(now.txn, distinct(groups[groups != NO_ROW_ID]))
     kept = items.records(state).take(now.txn, without(stored.row_ids, items.deleted_row_ids(now.txn, state)))
-    groups = groups[is_in(groups, kept.row_ids).all(axis=1)]
-    rows, signatures = stored.row_ids.searchsorted(groups), as_signatures(stored)
+    whole = is_in(groups, kept.row_ids).all(axis=1)
+    groups, queries = groups[whole], known.queries.chosen(whole)
+    signatures = as_signatures(stored).take(stored.row_ids.searchsorted(groups).ravel())
     grouped = items.as_vectors(state, kept.heads)[kept.row_ids.searchsorted(groups)]
     usual = (
         float(np.linalg.norm(grouped - np.roll(grouped, 1, axis=0), axis=2).mean()) if len(groups) else 0.0
     )
     if usual < (1e-3 if matrix.metric == "cosine" else 1e-14):
         return b""
-    vectors, others = grouped.reshape(-1, state.dim), np.roll(grouped, 1, axis=1).reshape(-1, state.dim)
-    table = []
+    others = np.roll(grouped, 1, axis=1)
+    # A copy shows no direction to move in. The query is close by, and is none.
+    is_copy = np.linalg.norm(others - grouped, axis=2) <= queries.radii[:, None]
+    others = np.where(is_copy[:, :, None], queries.centres[:, None], others).reshape(-1, state.dim)
+    vectors, table = grouped.reshape(-1, state.dim), []
     for radius in (share * usual for share in _RADII):
-        queries, similarity = _moved(vectors, others, radius, matrix.metric)
-        neighbours = queries, rows.ravel(), np.full(len(queries), similarity, np.float32)
-        levels = yield from replay(
-            now, matrix, neighbours, signatures, np.zeros(matrix.m, np.int64), 1, radius
-        )
-        table.append([radius, *curves.range_curve(levels.ravel())])
+        levels = []
+        for start in range(0, len(vectors), _SLICE_QUERIES):
+            yield
+            rows = slice(start, start + _SLICE_QUERIES)
+            moved, sought = _moved(vectors[rows], others[rows], radius, matrix.metric), signatures[rows]
+            eta = now.generation.plan.eta
+            levels.append(matrix.query_kernel.range_levels(moved, sought.filters, sought.ends, eta, radius))
+        table.append([radius, *curves.range_curve(np.frombuffer(b"".join(levels), np.float32))])
     return np.array(table, np.float32).tobytes()
 
 
-def _moved(vectors: Floats, others: Floats, radius: float, metric: str) -> tuple[Floats, float]:
-    """Each vector moved towards the other, and how similar it then is to where it was."""
+def _moved(vectors: Floats, others: Floats, radius: float, metric: str) -> Floats:
+    """Each vector moved so far towards the other."""
     if metric != "cosine":
-        return vectors + radius * unit_rows(others - vectors), -radius
+        return vectors + radius * unit_rows(others - vectors)
     asides, cosine = (
         unit_rows(others - vectors * np.einsum("ij,ij->i", vectors, others)[:, None]),
         1 - radius**2 / 2,
     )
-    return unit_rows(cosine * vectors + (1 - cosine**2) ** 0.5 * asides), cosine
+    return unit_rows(cosine * vectors + (1 - cosine**2) ** 0.5 * asides)

@@ -19,10 +19,10 @@ def generator(generation: Generation, *stream: int) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else [seed, *stream])
 
 
-def pool(txn: Txn, state: State, *, held_out: bool) -> UInt64s:
+def pool(txn: Txn, state: State, *, held_out: bool, least: int = 1) -> UInt64s:
     live = items.live_row_ids(txn, state)
     chosen = live[is_held_out(live) == held_out]
-    return chosen if len(chosen) else live
+    return chosen if len(chosen) >= least else live
 
 
 def choose(row_ids: UInt64s, count: int, rng: np.random.Generator) -> UInt64s:

@@ -43,6 +43,13 @@ class Signatures:
         start = self.ends[rows.start - 1] if rows.start else 0
         return Signatures(self.filters[start : ends[-1]], ends - start)
 
+    def take(self, rows: Offsets) -> Signatures:
+        sizes = lengths(self.ends)[rows]
+        ends = np.cumsum(sizes)
+        return Signatures(
+            self.filters[np.arange(sizes.sum()) + np.repeat(self.ends[rows] - ends, sizes)], ends
+        )
+
     def copies(self, eta: int) -> Offsets:
         """The number of buckets that each vector belongs in, cut off just above the limit."""
         sizes = lengths(self.ends)

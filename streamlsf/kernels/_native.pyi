@@ -24,6 +24,7 @@ BY_PROBABILITY: int
 BY_STOP_SCORE: int
 POINTER_VERSIONS: int
 BY_LISTING: int
+STOP_FEATURES: int
 MAX_NESTING: int
 DATE_TYPE: int
 DATETIME_TYPE: int
@@ -74,6 +75,13 @@ class Routes(NamedTuple):
     ends: bytes
     best_scores: bytes
 
+class Trace(NamedTuple):
+    """The records of search/rehearsal.h, as float32."""
+
+    checks: bytes
+    found: bytes
+    finished: bool  # it did not give up
+
 class UnpackedRows(NamedTuple):
     row_ids: bytes
     heads: bytes
@@ -98,6 +106,9 @@ class Rule:
         max_entries: int = ...,
         radius: float = 0,
         range_level: float = 0,
+        copies: float = 1,
+        least_confidence: float = ...,
+        max_candidates: int = ...,
     ) -> Rule: ...
 
 def pack_tiles(codes: Bytes, width: int, /) -> bytes:
@@ -267,6 +278,8 @@ class Filters:
         queries: Bytes,
         error_bounds: Bytes,
         own: Bytes,
+        centres: Bytes,
+        radii: Bytes,
         wanted: Bytes,
         best_row_ids: Bytes,
         best_similarities: Bytes,
@@ -274,21 +287,10 @@ class Filters:
     ) -> Neighbours:
         """The last two, once the vectors have been offered to the queries that these filters are."""
 
-    def required_levels(
-        self,
-        queries: Bytes,
-        rows: Bytes,
-        similarities: Bytes,
-        signatures: Bytes,
-        ends: Bytes,
-        entries: Bytes,
-        items: float,
-        eta: int,
-        k: int,
-        radius: float = 0,
-        /,
+    def range_levels(
+        self, queries: Bytes, signatures: Bytes, ends: Bytes, eta: int, radius: float, /
     ) -> bytes:
-        """For each query's k nearest, the level above which it is found. See required_levels.h."""
+        """For each query, the range score above which it finds the item with that signature."""
 
 class BucketCache:
     def __new__(cls, room: int, byte_budget: int, stable_size: int, width: int, /) -> BucketCache: ...
@@ -362,5 +364,23 @@ class Searcher:
         first: bool = False,
         /,
     ) -> list[Answer]: ...
+    def rehearse(
+        self,
+        fetcher: Fetcher,
+        query: Bytes,
+        k: int,
+        floor: float,
+        rule: Rule,
+        own: int,
+        row_stop: int,
+        centre: Bytes,
+        radius: float,
+        left_out_filters: Bytes,
+        wanted: int = 0,
+        least_similarity: float = 0,
+        /,
+    ) -> Any:
+        """A Trace if any neighbours are wanted, and else an Answer. See search/rehearsal.h."""
+
     def search_one(self, k: int, rule: Rule, txn: Any, query: object, /) -> Hits | Literal[False] | None:
         """The Hits for a caller's own query. None if that is no plain array, False if probing gave up."""

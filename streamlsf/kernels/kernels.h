@@ -73,7 +73,8 @@ typedef struct {
 
 /* An entry estimates x's score as  base + alpha·<centred, anchor> + mul·<centred, code> + add.
    The anchor is the sum of the bucket's rows, and the code quantises what the anchor leaves of x:
-   to signs at the coarse level, to 4 bits at the fine one.
+   to signs at the coarse level, to 4 bits at the fine one. `add` undoes the code's error along the anchor,
+   for a query near x. Under dot a query may be anywhere, so there `add` counts in units of <centred, anchor>.
    Bytes: alpha, coarse mul and coarse add as bfloat16; then the fine part: row id, mul, add, code. Byte j of
    the code holds dimension j in its low nibble and dimension j + width/2 in its high one. */
 enum { FACTOR_BYTES = 2, COARSE_BYTES = 6, FINE_MUL = 8, FINE_ADD = 12, FINE_CODE = 16 };
@@ -88,11 +89,11 @@ typedef struct {
     const uint8_t *alphas, *muls, *adds, *signs, *fine;
 } Page;
 
-/* The coarse test: an entry survives if  alpha·anchor + mul·(gain·sum + offset) + add >= kth_score,
+/* The coarse test: an entry survives if  alpha·anchor + mul·(gain·sum + offset) + add·add_unit >= kth_score,
    where sum adds up one table value for each nibble of the entry's signs. */
 typedef struct {
     const uint8_t *low_tables, *high_tables; /* 16 bytes for each byte of signs */
-    float anchor, gain, offset, kth_score;
+    float anchor, add_unit, gain, offset, kth_score;
     Span ahead; /* what will be scanned next */
 } CoarseScan;
 

@@ -43,11 +43,13 @@ class Request(NamedTuple):
 
 def plain_search(txn: Txn, view: View, query: Any, k: int, recall: float | None) -> Hits | None:
     """The commonest call, from the caller's own query to its hits in C. None leaves it to `search`."""
-    if (rule := view.rules.get((k, recall))) is None:
-        plan, target = view.state.serving.plan, inputs.recall_target(recall)
-        if target == 1 or plan.min_passes < plan.eta or not 1 <= k <= limits.MAX_K:
+    if (rule := view.rules.get((k, recall, NO_FLOOR))) is None:
+        target = inputs.recall_target(recall)
+        if target == 1 or not 1 <= k <= limits.MAX_K:
             return None
-        rule = view.rules[k, recall] = _rule_for(view, target, k, NO_FLOOR)
+        rule = view.rules.remembered(k, recall, NO_FLOOR)
+    if not view.rules.reach_every_item:
+        return None
     if (hits := view.prober(txn).searcher.search_one(k, rule, txn, query)) is False:  # probing has given up
         hits = search(txn, view, inputs.query(query, view.state.dim, view.state.metric), Request(k))[0]
     return hits
@@ -89,16 +91,8 @@ def _probing_rule(view: View, request: Request, selection: native.Selection | No
         depth = (k if floor == NO_FLOOR else 10) / max(share, 1e-9)
         if scan_cost <= _PROBED_PER_ROOT * math.sqrt(view.state.count * depth / 10):
             return None
-        return stopping.for_recall(view.state, recall, k, floor, share, int(scan_cost + _RERANKING))
-    return _rule_for(view, recall, k, floor)
-
-
-def _rule_for(view: View, recall: float, k: int, floor: float) -> native.Rule:
-    if (rule := view.rules.get(key := (recall, k, floor))) is None:
-        if len(view.rules) > 256:
-            view.rules.clear()
-        rule = view.rules[key] = stopping.for_recall(view.rounded_state(), *key)
-    return rule
+        return view.rules.for_recall(k, recall, floor, share, int(scan_cost + _RERANKING))
+    return view.rules.remembered(k, recall, floor)
 
 
 def _is_complete(view: View, request: Request, answer: native.Answer) -> bool:
@@ -107,8 +101,7 @@ def _is_complete(view: View, request: Request, answer: native.Answer) -> bool:
         raise InvalidInputError(
             f"query_threshold={request.threshold:g} selects more than {limits.MAX_PROBES:,} buckets; raise it"
         )
-    plan = view.state.serving.plan
-    return answer.exhausted and (plan.min_passes >= plan.eta or request.threshold is not None)
+    return answer.exhausted and (view.rules.reach_every_item or request.threshold is not None)
 
 
 def _scan(

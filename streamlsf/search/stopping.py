@@ -5,20 +5,30 @@ from __future__ import annotations
 import functools
 import math
 from statistics import NormalDist
+from typing import Any
 
-from streamlsf import limits
+from streamlsf import inputs, limits
 from streamlsf.kernels import native
 from streamlsf.search import stop_levels
 from streamlsf.storage.state import State
 from streamlsf.theory.tensoring import most_passes
 
 NO_FLOOR = -math.inf
+_NO_LIMIT = 2**62
+_MOST_REMEMBERED = 256
 
 _CODES_SHARE = 0.15  # of the allowed misses, set aside for neighbours that a code underestimates
 # Real queries are seldom quite like the stored items that calibrate fitted filters, and mostly harder.
 _UNLIKE_SHARE = 0.15
 # Off the sphere, items that outgrow the filters mislead the stop score until the next calibration.
-_LEVEL_PER_DRIFT, _MOST_FOR_DRIFT = 4.0, 0.4
+_LEVEL_PER_DRIFT, _MOST_FOR_DRIFT = 8.0, 0.8
+# The share that the model may predict a query to have missed, against what the target allows on average.
+# The first protects queries that are unlike those of the calibration. The second serves alone, until levels
+# of an earlier stop score have been replaced.
+_MOST_PREDICTED, _MOST_PREDICTED_ALONE = 1.4, 0.4
+_LAST_TRACED_LEVEL, _TRACING_MARGIN = 14.0, 3.0
+# More candidates than these add up to take longer than a scan of the vectors.
+_CANDIDATES_PER_ITEM, _CANDIDATES_PER_HIT, _FEW_CANDIDATES = 1 / 16, 16, 2_000
 _SURE_MARGIN = 4.0  # standard errors at which the codes miss next to nothing
 
 
@@ -33,53 +43,91 @@ def by_listing(recall: float) -> native.Rule:
     return native.Rule(native.BY_LISTING, 0, margin, 0)
 
 
-def for_recall(
-    state: State, recall: float, k: int, floor: float, share: float = 1.0, max_entries: int = 2**62
-) -> native.Rule:
-    """`share` of the items match the condition, if there is one."""
-    generation, target = state.serving, 1 - (1 - recall) * (1 - _CODES_SHARE)
-    rule = functools.partial(native.Rule, max_buckets=_worth_probing(state), max_entries=max_entries)
-    if (plan := generation.plan).filters == "gaussian":
+class Rules(dict[tuple[int, float | None, float], native.Rule]):
+    """Makes the rules of an index as it stands, and remembers them by k, recall and floor."""
+
+    def __init__(self, state: State) -> None:
+        self._state, plan = state, state.serving.plan
+        self.reach_every_item = plan.min_passes >= plan.eta  # each is in some bucket
+
+    def remembered(self, k: int, recall: float | None, floor: float) -> native.Rule:
+        if (rule := self.get((k, recall, floor))) is None:
+            if len(self) >= _MOST_REMEMBERED:
+                self.clear()
+            rule = self[k, recall, floor] = self.for_recall(k, inputs.recall_target(recall), floor)
+        return rule
+
+    def for_tracing(self, level: float = _LAST_TRACED_LEVEL, most_buckets: int = _NO_LIMIT) -> native.Rule:
+        """Goes on far beyond any level that a sample can vouch for, with codes that miss next to nothing."""
+        return self._rule(native.BY_STOP_SCORE, level, _TRACING_MARGIN, stop_levels.KS[-1], most_buckets)
+
+    def for_recall(
+        self, k: int, recall: float, floor: float, share: float = 1.0, max_entries: int = _NO_LIMIT
+    ) -> native.Rule:
+        """`share` of the items match the condition, if there is one."""
+        state, target = self._state, 1 - (1 - recall) * (1 - _CODES_SHARE)
+        generation, plan = state.serving, state.serving.plan
+        rule = functools.partial(self._rule, k=k, max_entries=max_entries)
+        if plan.filters == "gaussian":
+            return rule(
+                native.BY_PROBABILITY,
+                target,
+                _guaranteed_margin(recall),
+                update_threshold=plan.update_threshold,
+                min_passes=plan.min_passes,
+                max_passes=most_passes(plan),
+            )
+
+        # The k best of a tenth of the calibrated items lie as far away as the 10·k best of them all.
+        thinning = max(generation.calibrated_items / max(state.count * share, 1), 1)
+        ks = (k, k * round(thinning, 1)) if floor == NO_FLOOR else stop_levels.KS
+        if generation.calibration and generation.stop_rule != stop_levels.STOP_RULE:
+            level, predicted = -math.inf, _MOST_PREDICTED_ALONE
+        else:
+            aim, predicted = target + (1 - recall) * _UNLIKE_SHARE, _MOST_PREDICTED
+            level = max(stop_levels.level_for(generation.calibration, aim, each) for each in ks)
+        if state.metric != "cosine":
+            drift = abs(generation.drift - generation.calibrated_drift)
+            level += min(_LEVEL_PER_DRIFT * drift, _MOST_FOR_DRIFT)
+        least_confidence = -math.log(predicted * (1 - recall))
+        rule = functools.partial(rule, native.BY_STOP_SCORE, level, least_confidence=least_confidence)
+        if (
+            floor == NO_FLOOR
+            and share == 1
+            and k * max(thinning / 1.5, 1) <= stop_levels.KS[-1]
+            and thinning <= 2
+        ):
+            # Few of the k best barely beat the k-th, so the codes miss far less than at the boundary.
+            return rule(max(NormalDist().inv_cdf(recall), 1.0))
+
+        radius, range_level = _radius(floor, state.metric), None
+        if floor != NO_FLOOR:
+            range_level = stop_levels.range_level_for(generation.range_calibration, target, radius)
+        # No calibration query had such hits, so it also probes until buckets stop adding any.
         return rule(
-            native.BY_PROBABILITY,
-            target,
             _guaranteed_margin(recall),
-            update_threshold=plan.update_threshold,
-            min_passes=plan.min_passes,
-            max_passes=most_passes(plan),
+            patience=max((1 - recall) ** -0.4, 2.0),
+            tolerance=1 - target,
+            radius=0 if range_level is None else radius,
+            range_level=range_level or 0,
         )
 
-    # The k best of a tenth of the calibrated items lie as far away as the 10·k best of them all.
-    thinning = max(generation.calibrated_items / max(state.count * share, 1), 1)
-    ks = (k, k * round(thinning, 1)) if floor == NO_FLOOR else stop_levels.KS
-    aim = target + (1 - recall) * _UNLIKE_SHARE
-    level = max(stop_levels.level_for(generation.calibration, aim, each) for each in ks)
-    if state.metric != "cosine":
-        level += min(_LEVEL_PER_DRIFT * abs(generation.drift - generation.calibrated_drift), _MOST_FOR_DRIFT)
-    scanned = max(state.count + state.deleted_end - generation.deletes_merged, 1)
-    if (
-        floor == NO_FLOOR
-        and share == 1
-        and k * max(thinning / 1.5, 1) <= stop_levels.KS[-1]
-        and thinning <= 2
-    ):
-        # Few of the k best barely beat the k-th, so the codes miss far less than at the boundary.
-        return rule(native.BY_STOP_SCORE, level, max(NormalDist().inv_cdf(recall) - 0.3, 1.0), items=scanned)
-
-    radius, range_level = _radius(floor, state.metric), None
-    if floor != NO_FLOOR:
-        range_level = stop_levels.range_level_for(generation.range_calibration, target, radius)
-    # No calibration query had such hits, so by its stop score it also probes until buckets stop adding any.
-    return rule(
-        native.BY_STOP_SCORE,
-        level,
-        _guaranteed_margin(recall),
-        items=scanned,
-        patience=max((1 - recall) ** -0.4, 2.0),
-        tolerance=1 - target,
-        radius=0 if range_level is None else radius,
-        range_level=range_level or 0,
-    )
+    def _rule(
+        self, kind: int, level: float, margin: float, k: int, most_buckets: int = _NO_LIMIT, **more: Any
+    ) -> native.Rule:
+        state = self._state
+        plan, items = state.serving.plan, state.count
+        # Beyond this many bucket look-ups, scanning every vector is cheaper.
+        worth_probing = plan.m if plan.eta == 1 else min(items // 8 + 64, limits.MAX_PROBES)
+        return native.Rule(
+            *(kind, level, margin, min(worth_probing, most_buckets)),
+            items=max(items + state.deleted_end - state.serving.deletes_merged, 1),
+            copies=plan.max_passes or 3,
+            max_candidates=int(_CANDIDATES_PER_ITEM * items)
+            + _CANDIDATES_PER_HIT * min(k, items)
+            + _FEW_CANDIDATES,
+            **more,
+        )
 
 
 def _radius(floor: float, metric: str) -> float:
@@ -90,9 +138,3 @@ def _radius(floor: float, metric: str) -> float:
 def _guaranteed_margin(recall: float) -> float:
     """Keeps the codes within their share even for a neighbour right on the boundary."""
     return -NormalDist().inv_cdf((1 - recall) * _CODES_SHARE)
-
-
-def _worth_probing(state: State) -> int:
-    """Beyond this many bucket look-ups, scanning every vector is cheaper."""
-    plan = state.serving.plan
-    return plan.m if plan.eta == 1 else min(state.count // 8 + 64, limits.MAX_PROBES)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import Any
 
 from streamlsf.conditions.segment_set import MemorySegments, StoredSegments
 from streamlsf.filters.matrix import FilterMatrix
@@ -12,14 +11,13 @@ from streamlsf.kernels import native
 from streamlsf.search.block_groups import BlockGroups
 from streamlsf.search.deletions import Deletions
 from streamlsf.search.probing import Prober
+from streamlsf.search.stopping import Rules
 from streamlsf.storage import filter_file, rewrites
 from streamlsf.storage.ids import IdTable
 from streamlsf.storage.lmdb.environment import Environment, Session
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Generation, State
 from streamlsf.storage.state_cache import state_at
-
-Rules = dict[tuple[Any, ...], native.Rule]
 
 # Stopping rules go by so many bits of the counts and such steps of the drift, so that they outlast commits.
 _COUNT_BITS, _DRIFT_STEP = 8, 2**-9
@@ -74,7 +72,7 @@ class View:
             0.0 if state.metric == "cosine" else serving.drift // _DRIFT_STEP * _DRIFT_STEP,
         )
         if not revision or (rules := latest.rules) is None or rules[0] != rounded:
-            rules = latest.rules = rounded, Rules()
+            rules = latest.rules = rounded, Rules(self._rounded_state())
         self.rules = rules[1]
         self._deletions: Deletions | None = None
         self._prober: Prober | None = None
@@ -83,7 +81,7 @@ class View:
         self._memory_segments: MemorySegments | None = None
         self._block_groups: BlockGroups | None = None
 
-    def rounded_state(self) -> State:
+    def _rounded_state(self) -> State:
         """What `rules` are made from, so that they are the same whichever commits a reader has seen."""
         state = self.state.copied()
         _, state.count, unmerged_deletes, state.serving.drift = self._rounded

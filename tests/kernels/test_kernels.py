@@ -15,6 +15,7 @@ from data import at_angle, clustered, for_metric, similarities, uniform, unit
 
 from streamlsf import Plan
 from streamlsf.calibration.ground_truth import GroundTruth
+from streamlsf.calibration.stand_ins import Queries
 from streamlsf.filters import kmeans, tiling
 from streamlsf.filters.matrix import (
     buckets_of,
@@ -322,34 +323,31 @@ def test_gathered_neighbours_are_the_exact_ones(dim, metric):
         np.arange(400, dtype=np.uint64),
     )
     queries = unit(vectors[:70]) if metric == "dot" else vectors[:70]
-    known = GroundTruth.of(queries, row_ids[:70], np.full(70, 6, np.uint64))
+    distances = -similarities(vectors[:70], vectors, "euclidean")
+    radii = np.sort(distances)[:, 3:5].mean(axis=1, dtype=np.float32) * (np.arange(70, dtype=np.float32) % 2)
+    stand_ins = Queries(queries, row_ids[:70], vectors[:70], radii, np.zeros(70, bool))
+    known = GroundTruth.of(stand_ins, np.full(70, 6, np.uint64))
     gather = known.gatherer(make_matrix(dim, metric=metric).flattened(), 1)
     for part in (slice(150), slice(150, None)):
         gather(row_ids[part], vectors[part])
-    table = similarities(queries, vectors, metric) - 999 * np.eye(70, 400)
+    table = similarities(queries, vectors, metric) - 999 * (np.eye(70, 400) + (distances < radii[:, None]))
     assert np.allclose(known.similarities, -np.sort(-table)[:, :6], atol=1e-5)
 
 
-@pytest.mark.parametrize(("eta", "k"), [(1, 1), (1, 5), (2, 5)])
-def test_required_levels_match(eta, k, metric):
-    matrix, queries = make_matrix(100, "fitted", metric=metric), for_metric(uniform(6, 100, 1), metric)
-    rng = np.random.default_rng(k)
-    signatures = [rng.choice(70, size, replace=False).astype(np.uint32) for size in rng.integers(0, 9, 40)]
-    rows = np.array([rng.permutation(40)[:12] for _ in queries])
-    rows[0, 7:] = -1
-    nearness, entries = -np.sort(-rng.random(rows.shape, np.float32)), rng.integers(0, 500, 70)
-    nearness += {"cosine": 0, "dot": 9, "euclidean": -3}[metric]
-    packed = np.concatenate(signatures), np.cumsum([len(signature) for signature in signatures])
-    levels = matrix.query_kernel.required_levels(queries, rows, nearness, *packed, entries, 900, eta, k)
-    for query, found in enumerate(np.frombuffer(levels, np.float32).reshape(-1, k)):
-        theirs = [signatures[row] for row in rows[query] if row >= 0]
-        known = nearness[query, : len(theirs)]
-        expected = reference.required_levels(matrix, queries[query], known, theirs, entries, 900, eta, k)
-        assert np.allclose(found, expected, atol=1e-3)
-    for wrong in (40, -1):
-        rows[1, 0] = wrong
-        with pytest.raises(ValueError, match="out of range"):
-            matrix.query_kernel.required_levels(queries, rows, nearness, *packed, entries, 900, eta, k)
+@pytest.mark.parametrize("metric", ["cosine", "euclidean"])
+@pytest.mark.parametrize("eta", [1, 2])
+def test_range_levels_match(eta, metric):
+    matrix, queries = make_matrix(100, "fitted", metric=metric), for_metric(uniform(30, 100, 1), metric)
+    rng = np.random.default_rng(eta)
+    signatures = [rng.choice(70, size, replace=False).astype(np.uint32) for size in rng.integers(0, 9, 30)]
+    filters, ends = np.concatenate(signatures), np.cumsum([len(signature) for signature in signatures])
+    levels = np.frombuffer(matrix.query_kernel.range_levels(queries, filters, ends, eta, 0.3), np.float32)
+    expected = [
+        reference.range_level(matrix, *pair, eta, 0.3) for pair in zip(queries, signatures, strict=True)
+    ]
+    assert np.allclose(levels, expected, atol=1e-2)
+    with pytest.raises(ValueError, match="one signature"):
+        matrix.query_kernel.range_levels(queries[1:], filters, ends, eta, 0.3)
 
 
 def test_outliers_go_to_the_filters_that_every_query_probes_first():

@@ -9,6 +9,7 @@ from data import at_angle, clustered, fill, recall, uniform, unit
 import streamlsf
 from streamlsf import Plan, theory
 from streamlsf.calibration import curves
+from streamlsf.calibration.stand_ins import NO_ROW_ID
 from streamlsf.filters import matrix
 from streamlsf.search import stop_levels
 
@@ -83,9 +84,8 @@ def test_near_duplicates_on_the_boundary_are_caught_in_a_few_buckets(path, cosin
         aside = unit(towards - stored * (towards * stored).sum(axis=1, keepdims=True))
         rows = (cosine + 1e-4) * stored + math.sqrt(1 - (cosine + 1e-4) ** 2) * aside
         answers = [index.within(row, min_similarity=cosine, recall=0.999) for row in rows]
-        assert np.mean([row in hits.ids for row, hits in enumerate(answers)]) >= 0.999 - sampling_error(
-            0.999, 4000
-        )
+        caught = np.mean([row in hits.ids for row, hits in enumerate(answers)])
+        assert caught >= 0.999 - sampling_error(0.999, 2000)  # of these rows, and of as many that calibrate
         assert np.mean([hits.stats.buckets for hits in answers]) < index.plan.m / 10
         assert index.insert_new(range(-4000, 0), rows, min_similarity=cosine).count(None) <= 10
 
@@ -133,14 +133,17 @@ def test_queries_like_only_the_old_or_the_new_items_get_the_target(path, hard_fi
 def test_levels_follow_the_calibration_queries():
     rng = np.random.default_rng(0)
     needs = [
-        curves.RequiredLevels(rng.random((1000, k), np.float32), None, np.zeros(1000, bool))
+        curves.RequiredLevels(
+            rng.random((1000, k), np.float32), np.full(1000, NO_ROW_ID), *np.zeros((2, 1000), bool)
+        )
         for k in curves.KS
     ]
     needs[0].levels[:800] = -np.inf  # found in the first bucket
     table = curves.stop_levels(needs)
-    assert 0.9 < stop_levels.level_for(table, 0.9, 10) < 0.91
+    assert 0.8 < stop_levels.level_for(table, 0.8, 100) < 0.81
     assert 0 <= stop_levels.level_for(table, 0.5, 1) < stop_levels.level_for(table, 0.5, 3) < 0.3
-    assert stop_levels.level_for(table, 0.998, 100) < 1.01
+    # The mean would be content with less, but a query that misses three of ten is a poor one.
+    assert stop_levels.level_for(table, 0.965, 1) < 1 < stop_levels.level_for(table, 0.965, 10)
     beyond = [stop_levels.level_for(table, target, 10) for target in (0.998, 0.999, 0.9999, 0.999_999)]
     assert beyond == sorted(set(beyond)) and beyond[-1] < math.inf
 

@@ -208,7 +208,7 @@ static PyMethodDef methods[] = {
     {"route", filters_route, METH_VARARGS, NULL},
     {"encode", filters_encode, METH_VARARGS, NULL},
     {"gather", filters_gather, METH_VARARGS, NULL},
-    {"required_levels", filters_required_levels, METH_VARARGS, NULL},
+    {"range_levels", filters_range_levels, METH_VARARGS, NULL},
     {NULL},
 };
 

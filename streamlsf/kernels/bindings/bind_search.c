@@ -21,6 +21,7 @@ typedef struct {
     PyObject *txn; /* if given, the fetcher is made from it when it is first needed */
     PyObject *(*describe)(const Search *);
     PyThreadState *released;
+    bool scans_on; /* after it has fetched a block */
     Borrowed borrowed;
     Buffer loose;
     unsigned ticket; /* of the bucket cache */
@@ -82,10 +83,12 @@ static Status source_chunk(void *context, uint64_t number, Span *bytes) {
     return status;
 }
 
-/* Blocks come last, so the GIL is kept from the first on. */
+/* Blocks mostly come last, so the GIL is kept from the first on. */
 static Status source_block(void *context, uint64_t row_id, Span *bytes) {
     Call *call = context;
-    return hold(call, fetch(call, &call->block_method, "block", row_id), bytes);
+    Status status = hold(call, fetch(call, &call->block_method, "block", row_id), bytes);
+    if (call->scans_on) release_gil(call);
+    return status;
 }
 
 static Status source_page(void *context, uint64_t segment, uint64_t page, Span *bytes) {
@@ -178,6 +181,50 @@ static PyObject *searcher_search(PyObject *self, PyObject *args) {
     end_call(&call);
     release_borrowed(&borrowed);
     return answers;
+}
+
+static PyObject *trace_of(const Search *search) {
+    Rehearsal *rehearsal = search->request->rehearsal;
+    PyObject *checks = bytes_from(&rehearsal->checks), *found = bytes_from(&rehearsal->found);
+    rehearsal->checks = rehearsal->found = (Buffer){0};
+    return new_record(TRACE, "NNN", checks, found, PyBool_FromLong(search->satisfied || search->exhausted));
+}
+
+static PyObject *searcher_rehearse(PyObject *self, PyObject *args) {
+    Call call = {(SearcherObject *)self, .scans_on = true};
+    const Filters *filters = call.searcher->filters;
+    Rehearsal rehearsal = {0};
+    Request request = {.rehearsal = &rehearsal};
+    PyObject *query, *rule, *centre, *left_out, *answers = NULL;
+    unsigned long long own, row_stop;
+    Py_ssize_t k, wanted = 0;
+    if (!PyArg_ParseTuple(args, "OOnfO!KKOfO|nf", &call.fetcher, &query, &k, &request.floor, rule_type, &rule,
+                          &own, &row_stop, &centre, &rehearsal.radius, &left_out, &wanted,
+                          &rehearsal.least_similarity))
+        return NULL;
+    request.k = (size_t)k;
+    request.rule = ((RuleObject *)rule)->rule;
+    rehearsal.own = own;
+    rehearsal.row_stop = row_stop;
+    rehearsal.wanted = (size_t)wanted;
+    rehearsal.traces = wanted > 0;
+    call.describe = rehearsal.traces ? trace_of : answer_of;
+    Borrowed borrowed = {0};
+    const float *vector;
+    size_t flags;
+    if (require(k > 0 && request.rule.kind != BY_LISTING, "k or the rule is out of range") &&
+        borrow_floats(&borrowed, query, filters->dim, &vector) &&
+        borrow_floats(&borrowed, centre, filters->dim, &rehearsal.centre) &&
+        borrow(&borrowed, left_out, 1, (const void **)&rehearsal.left_out_filters, &flags) &&
+        require(flags == filters->m, "each filter needs one flag"))
+        answers = answer_all(&call, &request, vector, 1);
+    PyObject *result = answers ? Py_XNewRef(PyList_GetItem(answers, 0)) : NULL;
+    Py_XDECREF(answers);
+    free(rehearsal.checks.data);
+    free(rehearsal.found.data);
+    end_call(&call);
+    release_borrowed(&borrowed);
+    return result;
 }
 
 /* Only a plain float32 array of one dimension will do. */
@@ -319,6 +366,7 @@ static void searcher_dealloc(PyObject *object) {
 static PyMethodDef methods[] = {
     {"at", searcher_at, METH_VARARGS, NULL},
     {"search", searcher_search, METH_VARARGS, NULL},
+    {"rehearse", searcher_rehearse, METH_VARARGS, NULL},
     {"search_one", (PyCFunction)(void (*)(void))searcher_search_one, METH_FASTCALL, NULL},
     {NULL}};
 

@@ -50,6 +50,7 @@ typedef enum {
     NEIGHBOURS,
     PACKED_BLOCK,
     ROUTES,
+    TRACE,
     UNPACKED_ROWS,
     RECORD_KINDS
 } RecordKind;
@@ -69,7 +70,7 @@ typedef struct {
 
 INLINE const Filters *filters_of(PyObject *self) { return &((FiltersObject *)self)->filters; }
 PyObject *filters_gather(PyObject *self, PyObject *args);
-PyObject *filters_required_levels(PyObject *self, PyObject *args);
+PyObject *filters_range_levels(PyObject *self, PyObject *args);
 
 typedef struct {
     PyObject_HEAD PointerCache pointer_cache;

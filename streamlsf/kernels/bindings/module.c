@@ -101,6 +101,7 @@ static bool add_constants(PyObject *module) {
         CONSTANT(BY_STOP_SCORE),
         CONSTANT(POINTER_VERSIONS),
         CONSTANT(BY_LISTING),
+        CONSTANT(STOP_FEATURES),
         CONSTANT(MAX_NESTING),
         CONSTANT(DATE_TYPE),
         CONSTANT(DATETIME_TYPE),

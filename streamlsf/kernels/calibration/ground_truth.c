@@ -26,11 +26,15 @@ static const float *score_row(Router *router, const GroundTruth *known, const fl
     return router->scores + row % VECTOR_BATCH * router->filters->padded_m;
 }
 
-static void offer(const GroundTruth *known, size_t query, uint64_t row_id, float similarity) {
+static void offer(const Filters *filters, const GroundTruth *known, size_t query, uint64_t row_id,
+                  const uint8_t *vector) {
     uint64_t *row_ids = known->row_ids + query * known->depth;
     float *similarities = known->similarities + query * known->depth;
-    size_t at = known->wanted[query] - 1;
-    if (similarity <= similarities[at] || row_id == known->own[query]) return;
+    size_t at = known->wanted[query] - 1, dim = filters->dim;
+    float similarity = similarity_of(filters->metric, vector, false, known->queries + query * dim, dim);
+    if (similarity <= similarities[at] || row_id == known->own[query] ||
+        ops->distance(vector, false, known->centres + query * dim, dim) < known->radii[query])
+        return;
     for (; at && similarities[at - 1] < similarity; at--) {
         similarities[at] = similarities[at - 1];
         row_ids[at] = row_ids[at - 1];
@@ -54,9 +58,7 @@ Status gather_neighbours(const Filters *filters, const GroundTruth *known, const
                  left &= left - 1) {
                 size_t q = first + (size_t)__builtin_ctzll(left);
                 if (q >= filters->m) break;
-                offer(known, q, row_ids[row],
-                      similarity_of(filters->metric, (const uint8_t *)vector, false,
-                                    known->queries + q * filters->dim, filters->dim));
+                offer(filters, known, q, row_ids[row], (const uint8_t *)vector);
                 least_scores[q] = least_score_of(filters, known, q);
             }
         }

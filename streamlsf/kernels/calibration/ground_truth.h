@@ -10,8 +10,10 @@
 typedef struct {
     const float *queries;
     const float
-        *error_bounds;   /* how far a score may err, for an item at distance 1; under dot, one for all */
-    const uint64_t *own; /* the item that each query is, which is no neighbour of it */
+        *error_bounds; /* how far a score may err, for an item at distance 1; under dot, one for all */
+    /* The item that each query is, and the ball that holds its copies. They are no neighbours of it. */
+    const uint64_t *own;
+    const float *centres, *radii;
     const uint64_t *wanted;
     size_t depth;
     uint64_t *row_ids;

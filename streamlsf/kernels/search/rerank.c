@@ -9,10 +9,6 @@ static int by_estimate(const void *left, const void *right) {
     return (a->row_id > b->row_id) - (a->row_id < b->row_id);
 }
 
-static bool may_matter(const Search *search, const Candidate *candidate) {
-    return candidate->estimate + candidate->mul * search->fine_error_bound >= search->cutoff;
-}
-
 static Status locate(Search *search, uint64_t row_id, Row *row) {
     Status status = locate_record(search, row_id, row);
     if (status) return status;
@@ -20,12 +16,22 @@ static Status locate(Search *search, uint64_t row_id, Row *row) {
     return OK;
 }
 
+Status fetch_row(Search *search, uint64_t row_id, Row *row) {
+    Status status = locate(search, row_id, row);
+    return status || row_is_intact(row) ? status : DAMAGED;
+}
+
+float similarity_to(const Search *search, const Row *row) {
+    return similarity_of(search->filters->metric, row->payload.data, search->contents->half, search->vector,
+                         search->filters->dim);
+}
+
 static Status score_row(Search *search, const Row *row, Best *best) {
     if (!row_is_intact(row)) return DAMAGED;
     size_t head = vector_bytes(search);
-    float similarity = similarity_of(search->filters->metric, row->payload.data, search->contents->half,
-                                     search->vector, search->filters->dim);
+    float similarity = similarity_to(search, row);
     search->reranked++;
+    if (buffer_append(&search->scored, &similarity, sizeof similarity)) return NO_MEMORY;
     if (similarity < best_kth(best, search->request->floor)) return OK;
     Match *match = buffer_extend(&search->matches, sizeof *match);
     if (!match) return NO_MEMORY;
@@ -48,7 +54,8 @@ Status score_rows(Search *search, const uint64_t *row_ids, size_t count, Best *b
 static size_t sort_candidates(Search *search, Candidate *candidates) {
     size_t count = 0;
     for (size_t i = 0; i < search->shortlist.candidates.size / sizeof *candidates; i++)
-        if (may_matter(search, candidates + i)) candidates[count++] = candidates[i];
+        if (may_matter(search, candidates[i].estimate, candidates[i].mul))
+            candidates[count++] = candidates[i];
     if (count) qsort(candidates, count, sizeof *candidates, by_estimate);
     search->shortlist.candidates.size = 0;
     return count;
@@ -57,9 +64,10 @@ static size_t sort_candidates(Search *search, Candidate *candidates) {
 Status rerank(Search *search) {
     const Request *request = search->request;
     Candidate *candidates = search->shortlist.candidates.data;
-    size_t count = sort_candidates(search, candidates), repeats = 0;
+    size_t count = sort_candidates(search, candidates);
     Best best = {.k = request->k};
     Status status = OK;
+    search->roughest = (Candidate){0}; /* from here on, the k-th score is exact */
     set_kth_score(search, search->floor);
     for (size_t i = 0; i < count && i < RERANK_BATCH; i++) approach_record(search, candidates[i].row_id);
     for (size_t at = 0; at < count && !status;) {
@@ -69,16 +77,9 @@ Status rerank(Search *search) {
         size_t more = is_cold ? RERANK_BATCH / 4 : RERANK_BATCH / 8, listed = 0;
         size_t wanted = at < request->k ? request->k - at + (is_cold ? more : 0) : more;
         uint64_t row_ids[RERANK_BATCH];
-        for (; at < count && listed < wanted && listed < RERANK_BATCH; at++) {
-            /* Equal codes mean equal vectors, of which k are enough. But off the sphere, a similarity
-               can be far finer than a code. */
-            bool repeat = at && search->filters->metric == COSINE &&
-                          candidates[at].estimate == candidates[at - 1].estimate &&
-                          candidates[at].mul == candidates[at - 1].mul;
-            repeats = repeat ? repeats + 1 : 0;
-            if (repeats < request->k && may_matter(search, candidates + at))
+        for (; at < count && listed < wanted && listed < RERANK_BATCH; at++)
+            if (may_matter(search, candidates[at].estimate, candidates[at].mul))
                 row_ids[listed++] = candidates[at].row_id;
-        }
         status = score_rows(search, row_ids, listed, &best);
         set_kth_score(search, score_of(&search->scoring, best_kth(&best, request->floor)));
     }

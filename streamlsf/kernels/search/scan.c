@@ -9,8 +9,8 @@
 void set_kth_score(Search *search, float kth_score) {
     const PreparedVector *query = search->query;
     const Filters *filters = search->filters;
-    float margin = search->request->rule.margin + (search->rescanning ? 1.5f : 0),
-          energy = query->norm * query->norm, rounding, spread;
+    float margin = search->request->rule.margin, energy = query->norm * query->norm, rounding, spread;
+    if (search->rescanning) margin = fmaxf(margin + 1.5f, 3.5f);
     if (filters->metric == DOT) {
         rounding = query->step * 0.29f * filters->outlier_radius + search->scoring.rounding + 1e-15f;
         spread = query->norm;
@@ -27,7 +27,10 @@ void set_kth_score(Search *search, float kth_score) {
     /* Signs miss a Gaussian residual by 0.6·mul in each dimension, and 16 levels by 0.33·mul.
        The fine margin is wider because the k-th score is itself a fine estimate. */
     search->coarse_error_bound = margin * 0.6f * spread;
-    search->fine_error_bound = (margin + 1) * 0.33f * spread;
+    search->fine_error = 0.33f * spread;
+    search->fine_error_bound = (margin + 1) * search->fine_error;
+    /* That is too little for an entry that is coded far more precisely than the hits are. */
+    search->doubt = fmaxf(margin + 0.5f, 2.5f) * fine_error(search, search->roughest.mul);
 }
 
 static bool is_visible(Search *search, uint64_t row_id) {
@@ -38,30 +41,68 @@ static bool is_visible(Search *search, uint64_t row_id) {
     return true;
 }
 
+static Status note_find(Search *search, Candidate found) {
+    size_t *find = buffer_extend(&search->finds, sizeof *find);
+    if (!find) return NO_MEMORY;
+    *find = found.step + 1;
+    /* A search for the first hit must not let an unconfirmed estimate hide it. */
+    float kth =
+        search->request->first ? search->kth_score : best_kth(&search->shortlist.best, search->kth_score);
+    if (!(kth > search->kth_score)) return OK;
+    if (!search->roughest.meetings || search->roughest.estimate < kth)
+        search->roughest = roughest_hit(&search->shortlist, kth);
+    else if (found.mul > search->roughest.mul)
+        search->roughest = found;
+    set_kth_score(search, kth);
+    return OK;
+}
+
+/* A similarity can be finer than a code, so two of the vectors are compared before the rest are passed over.
+ */
+static Status note_repeat(Search *search, Survivor entry) {
+    size_t k = search->request->k;
+    Repeat *repeat =
+        count_repeat(&search->repeats, entry.fine, entry.step, k > LEAST_REPEATS ? k : LEAST_REPEATS);
+    if (!repeat) return OK;
+    Row first, last;
+    Status status = fetch_row(search, repeat->first_row_id, &first);
+    if (status || (status = fetch_row(search, load_u64(entry.fine), &last))) return status;
+    repeat->has_enough = similarity_to(search, &first) == similarity_to(search, &last);
+    search->repeats.any_has_enough |= repeat->has_enough;
+    return OK;
+}
+
+static Status admit(Search *search, Visit *visit, Candidate met) {
+    bool visible = is_visible(search, met.row_id);
+    Status status = search->segments.status;
+    if (visible && !status && search->request->rehearsal)
+        status = rehearse_meeting(search, met.row_id, met.step, &visible);
+    if (status || !visible) return status;
+    if (shortlist_add(&search->shortlist, visit, met.estimate, met.mul)) return NO_MEMORY;
+    return met.estimate > search->kth_score && !search->rescanning ? note_find(search, met) : OK;
+}
+
+static float add_unit(const Search *search, float anchor) {
+    return search->filters->metric == DOT ? anchor : 1;
+}
+
 static Status consider(Search *search, Survivor entry) {
     const PreparedVector *query = search->query;
+    if (is_needless_repeat(&search->repeats, entry.fine, entry.step)) return OK;
     int32_t dot = 2 * ops->fine_dot(entry.fine + FINE_CODE, query->bytes, search->filters->width) -
                   15 * query->byte_sum;
     float mul = load_f32(entry.fine + FINE_MUL);
-    float estimate = query->base + load_bf16(entry.alpha) * entry.anchor + load_f32(entry.fine + FINE_ADD) +
+    float estimate = query->base + load_bf16(entry.alpha) * entry.anchor +
+                     load_f32(entry.fine + FINE_ADD) * add_unit(search, entry.anchor) +
                      mul * (float)dot * query->step / 2;
-    if (!(estimate + mul * search->fine_error_bound >= search->cutoff)) return OK;
+    if (!may_matter(search, estimate, mul)) return OK;
 
-    uint64_t row_id = load_u64(entry.fine);
-    Visit *first;
-    if (shortlist_visit(&search->shortlist, row_id, entry.step, &first)) return NO_MEMORY;
-    if (!first || !is_visible(search, row_id)) return search->segments.status;
-    if (shortlist_add(&search->shortlist, first, estimate, mul)) return NO_MEMORY;
-    if (estimate > search->kth_score && !search->rescanning) {
-        size_t *find = buffer_extend(&search->finds, sizeof *find);
-        if (!find) return NO_MEMORY;
-        *find = entry.step + 1;
-        /* A search for the first hit must not let an unconfirmed estimate hide it. */
-        float kth =
-            search->request->first ? search->kth_score : best_kth(&search->shortlist.best, search->kth_score);
-        if (kth > search->kth_score) set_kth_score(search, kth);
-    }
-    return OK;
+    Candidate met = {load_u64(entry.fine), estimate, mul, entry.step, 1};
+    Visit *visit;
+    bool is_first;
+    Status status = shortlist_visit(&search->shortlist, met.row_id, entry.step, &visit, &is_first);
+    if (!status && is_first) status = admit(search, visit, met);
+    return status || !visit->candidate ? status : note_repeat(search, entry);
 }
 
 /* Survivors wait in a queue, so that their fine parts arrive from memory while other work goes on. */
@@ -98,21 +139,36 @@ static Span coarse_part(const Page *page) {
     return (Span){page->alphas, (uintptr_t)page->fine - (uintptr_t)page->alphas};
 }
 
+/* Positive floats order as their bits do. */
+static float least_mul(const Page *page) {
+    int16_t least = INT16_MAX;
+    for (size_t i = 0; i < page->blocked; i++) {
+        int16_t bits = (int16_t)load_u16(page->muls + FACTOR_BYTES * i);
+        least = bits < least ? bits : least;
+    }
+    return load_bf16((const uint8_t *)&least);
+}
+
 static Status scan_page(Search *search, const Page *page, Span ahead) {
     size_t width = search->filters->width, waiting = search->survivors.size;
     uint16_t survivors[MAX_PAGE_ENTRIES];
     CoarseScan coarse = search->coarse;
     coarse.ahead = ahead;
     coarse.anchor = search->anchor;
+    coarse.add_unit = add_unit(search, search->anchor);
     coarse.offset += search->coarse_error_bound;
-    coarse.kth_score = search->cutoff - search->query->base;
+    float uncovered = search->doubt - least_mul(page) * search->coarse_error_bound;
+    coarse.kth_score = search->cutoff - search->query->base - (uncovered > 0 ? uncovered : 0);
     size_t count = ops->scan_signs(page, &coarse, width, survivors);
     size_t covered =
         round_up(page->blocked, LANES) * (COARSE_BYTES + width / 8); /* a short page fetches too little */
     if (covered < ahead.size) cpu_prefetch(ahead.data + covered, ahead.size - covered);
     for (size_t i = page->blocked; i < page->count; i++) survivors[count++] = (uint16_t)i;
-    for (size_t i = 0; i < count; i++)
-        if (enqueue(search, entry_in_page(page, survivors[i], width))) return NO_MEMORY;
+    for (size_t i = 0; i < count; i++) {
+        EntryParts entry = entry_in_page(page, survivors[i], width);
+        if (is_needless_repeat(&search->repeats, entry.fine, (uint32_t)search->steps)) continue;
+        if (enqueue(search, entry)) return NO_MEMORY;
+    }
     search->entries += page->count;
     /* Until there is a k-th score, everything survives: get one at once. */
     return consider_first(search, isinf(search->kth_score) ? search->survivors.size : waiting);
@@ -159,7 +215,7 @@ Status scan_bucket(Search *search, uint64_t name) {
     search->buckets++;
     Page next = fetch_first_page(search, pages);
     status = scan_log(search, name);
-    for (size_t i = 1; i <= pages->count && !status; i++) {
+    for (size_t i = 1; i <= pages->count && !status && !has_too_many_candidates(search); i++) {
         Page page = next;
         next = i < pages->count ? view(pages->spans[i], width) : first_page(search->upcoming, width);
         status = scan_page(search, &page, coarse_part(&next));

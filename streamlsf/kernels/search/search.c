@@ -4,11 +4,14 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "search/stop_score.h"
-
 enum { PROMPT_STEPS = 2 };
+/* The stop score is computed after every step at first, and then whenever the steps have grown by an eighth.
+ */
+enum { STEPS_PER_UNCHECKED = 8 };
 
-static bool is_done(const Search *search) { return search->request->first && search->matches.size; }
+static bool is_done(const Search *search) {
+    return (search->request->first && search->matches.size) || has_found_all(search->request->rehearsal);
+}
 
 /* <centred, row>: a filter's score less what does not depend on the row's codes. */
 static float along_row(const Search *search, Ranked ranked) {
@@ -42,29 +45,44 @@ static Status probe_newest(Search *search) {
     return status;
 }
 
-static Progress progress_of(const Search *search, Ranked next) {
-    const Ranked *best = (Ranked *)search->probed.data + leading_filters(search->filters);
-    return (Progress){
-        .metric = search->filters->metric,
-        .width = search->filters->width,
-        .norm = search->query->norm,
-        .best = best->score / search->filters->score_gain,
-        .next = next.score / search->filters->score_gain,
-        .kth = search->kth_score,
-        .hits = search->request->k,
+static Check check_progress(const Search *search, Ranked next) {
+    const Rule *rule = &search->request->rule;
+    Progress at = {
+        .filters = search->filters,
+        .probed = search->probed.data,
+        .shortlist = &search->shortlist,
         .steps = search->steps,
-        .entries = search->contents->eta == 1 ? search->entries : 0,
-        .items = search->request->rule.items,
+        .entries = search->entries,
+        .eta = search->contents->eta,
+        .norm = search->query->norm,
+        .next = next.score,
+        .kth = search->kth_score,
+        .at_floor = !(search->kth_score > search->floor),
+        .items = rule->items,
+        .copies = rule->copies,
     };
+    Check check = {(float)at.steps, (float)at.entries};
+    stop_features(&at, check.features);
+    check.confidence = confidence_of(check.features);
+    check.score = stop_score(&at, check.confidence);
+    return check;
 }
 
-static bool reaches_stop_level(const Search *search, Ranked next) {
+static bool reaches_stop_level(Search *search, Ranked next) {
     const Rule *rule = &search->request->rule;
-    Progress at = progress_of(search, next);
-    if (stop_score(at) < rule->level)
-        return false; /* even with no single-bucket hits, so they need no counting */
-    shortlist_count(&search->shortlist, search->kth_score, &at.hits, &at.single_bucket_hits);
-    return stop_score(at) >= rule->level;
+    Rehearsal *rehearsal = search->request->rehearsal;
+    if (search->steps != search->next_check) return false;
+    Check check = check_progress(search, next);
+    /* A trace with a check less would only overstate a level. */
+    if (rehearsal && rehearsal->traces) buffer_append(&rehearsal->checks, &check, sizeof check);
+    return check.score >= rule->level && check.confidence >= rule->least_confidence;
+}
+
+static bool reaches_range_level(const Search *search, Ranked next) {
+    const Rule *rule = &search->request->rule;
+    const Ranked *best = search->probed.data;
+    return range_score(search->filters, search->query->norm, best->score, next.score, search->steps,
+                       rule->radius) >= rule->range_level;
 }
 
 static bool finds_have_stopped(const Search *search) {
@@ -102,15 +120,12 @@ static bool should_stop(Search *search, SuccessProbability *success, Ranked next
     if (leading && search->cutoff > 1.1f * search->filters->outlier_radius)
         return true; /* no other item is as long */
     if (isinf(search->kth_score) || search->steps == leading) return false;
-    if (rule->radius && range_score(progress_of(search, next), rule->radius) >= rule->range_level)
-        return true;
+    if (rule->radius && reaches_range_level(search, next)) return true;
     if (rule->radius && !(search->kth_score > search->floor)) return false;
     if (!finds_have_stopped(search) || order_says_nothing(search, next)) return false;
     if (rule->kind == BY_STOP_SCORE) return reaches_stop_level(search, next);
     /* The k-th estimate may flatter the k-th hit by about its error. */
-    const Candidate *some = search->shortlist.candidates.data;
-    float error =
-        search->kth_score > search->floor ? some->mul * search->fine_error_bound / (rule->margin + 1) : 0;
+    float error = fine_error(search, search->roughest.mul);
     return probability_reaches(success, search->probed.data, search->steps, search->kth_score - error,
                                rule->level);
 }
@@ -123,8 +138,13 @@ typedef struct {
 } Queue;
 
 static void refill(const Search *search, Ranking *ranking, Queue *queue) {
+    const Rehearsal *rehearsal = search->request->rehearsal;
     size_t known = queue->count;
-    while (queue->count < AHEAD && ranking_next(ranking, queue->filters + queue->count)) queue->count++;
+    while (queue->count < AHEAD && ranking_next(ranking, queue->filters + queue->count)) {
+        uint32_t filter = queue->filters[queue->count].filter;
+        queue->count +=
+            !rehearsal || filter < leading_filters(search->filters) || !rehearsal->left_out_filters[filter];
+    }
     for (size_t stage = 0; stage < PIPELINE_STAGES && search->contents->eta == 1; stage++)
         for (size_t i = known ? AHEAD - 1 - stage : 0; i < AHEAD - stage && i < queue->count; i++)
             approach_bucket(search, queue->filters[i].filter, stage);
@@ -143,15 +163,21 @@ static void begin_probing(Search *search, Ranking *ranking, Queue *queue) {
 static Status probe_until_stopped(Search *search, Ranking *ranking, SuccessProbability *success) {
     const Rule *rule = &search->request->rule;
     bool single = search->contents->eta == 1;
+    bool traces = search->request->rehearsal && search->request->rehearsal->traces;
     Queue queue = {.count = 0};
     Status status = OK;
     begin_probing(search, ranking, &queue);
     for (; !status && !is_done(search); search->steps++) {
         if (search->steps) refill(search, ranking, &queue);
-        if (search->buckets > rule->max_buckets || search->entries > rule->max_entries) break;
+        if (search->buckets > rule->max_buckets || search->entries > rule->max_entries ||
+            has_too_many_candidates(search))
+            break;
         if ((search->exhausted = !queue.count)) break;
         Ranked next = queue.filters[0];
         memmove(queue.filters, queue.filters + 1, --queue.count * sizeof next);
+        if (search->steps > search->next_check)
+            search->next_check += 1 + search->next_check / STEPS_PER_UNCHECKED;
+        if (traces && search->steps == search->next_check && (status = consider_waiting(search))) break;
         bool stops = should_stop(search, success, next);
         if (stops && search->survivors.size) { /* they have not had their say */
             if ((status = consider_waiting(search))) break;
@@ -168,25 +194,44 @@ static Status probe_until_stopped(Search *search, Ranking *ranking, SuccessProba
     return status;
 }
 
+/* Whether many of the reranked items miss the k-th score by far less than the codes can tell. */
+static bool is_crowded(const Search *search, float error) {
+    const float *similarities = search->scored.data;
+    size_t close = 0;
+    for (size_t i = 0; i < search->scored.size / sizeof *similarities; i++) {
+        float behind = search->kth_score - score_of(&search->scoring, similarities[i]);
+        close += behind > 0 && behind < error / 4;
+    }
+    return close >= 4 + search->request->k / 4;
+}
+
 /* Where many items are closer to each other than the codes can tell, the best estimates are merely the
    luckiest, and have hidden better items. The same buckets are then scanned against the exact k-th score. */
 static Status rerank_and_check(Search *search) {
     size_t k = search->request->k, steps = search->steps;
-    const Candidate *some = search->shortlist.candidates.data;
-    float estimated = search->kth_score;
-    float error = some ? some->mul * search->fine_error_bound / (search->request->rule.margin + 1) : 0;
+    float estimated = search->kth_score, error = fine_error(search, search->roughest.mul);
     Status status = rerank(search);
-    bool misled = estimated - search->kth_score > error * (search->reranked / 8 > k + 4 ? 1 : 3);
-    if (status || !misled || search->request->rule.kind == BY_THRESHOLD) return status;
+    if (status || !error || search->request->rule.kind == BY_THRESHOLD) return status;
+    if (!(estimated - search->kth_score > error * (search->reranked / 8 > k + 4 ? 1 : 2.5f))) {
+        if (!is_crowded(search, error)) return OK;
+        /* The entries of a tight cluster share their errors, so a bucket of them passes or fails as one.
+           The cluster's other buckets come at about the same steps. */
+        size_t last_find = ((size_t *)search->finds.data)[search->finds.size / sizeof(size_t) - 1];
+        steps = steps < 2 * last_find + 8 ? steps : 2 * last_find + 8;
+    }
     shortlist_free(&search->shortlist);
     search->shortlist = (Shortlist){.best.k = k};
+    search->repeats = (Repeats){0};
+    size_t buckets = search->buckets;
     search->matches.size = search->buckets = 0;
     search->upcoming = NULL;
     search->rescanning = true;
     set_kth_score(search, search->kth_score);
     for (search->steps = 0; search->steps < steps && !status; search->steps++) status = probe_newest(search);
     if (!status) status = consider_waiting(search);
-    return status ? status : rerank(search);
+    search->buckets = buckets;
+    if (has_too_many_candidates(search)) search->satisfied = search->exhausted = false;
+    return status || has_too_many_candidates(search) ? status : rerank(search);
 }
 
 Status search_run(Search *search, Router *router, size_t point) {
@@ -208,7 +253,8 @@ Status search_run(Search *search, Router *router, size_t point) {
     if (!status) status = consider_waiting(search);
     if (status || !(search->satisfied || search->exhausted || is_done(search))) return status;
     search->satisfied |= is_done(search);
-    return request->first ? OK : rerank_and_check(search);
+    return request->first || (request->rehearsal && request->rehearsal->traces) ? OK
+                                                                                : rerank_and_check(search);
 }
 
 void search_free(Search *search) {
@@ -216,5 +262,6 @@ void search_free(Search *search) {
     free(search->probed.data);
     free(search->survivors.data);
     free(search->matches.data);
+    free(search->scored.data);
     free(search->finds.data);
 }

@@ -10,8 +10,9 @@
 #include "storage/pages.h"
 #include "search/log_index.h"
 #include "search/prefetch.h"
+#include "search/rehearsal.h"
+#include "search/repeats.h"
 #include "search/rewrite_cursor.h"
-#include "search/shortlist.h"
 
 /* What a query reads. The callbacks' results last until the query ends. */
 typedef struct {
@@ -54,10 +55,11 @@ typedef struct {
     /* Also go on until all finds, but for this share of the hits, came in the first 1/patience of the steps.
      */
     float patience, tolerance;
-    size_t max_buckets, max_entries; /* beyond these, the search gives up */
+    size_t max_buckets, max_entries, max_candidates; /* beyond these, the search gives up */
     Bounds bounds;
     float radius, range_level; /* of a range search, which also stops at that range score */
-    float items;               /* in the buckets, deleted or not */
+    float items, copies;       /* in the buckets, deleted or not, and the entries of each */
+    float least_confidence;    /* that a query needs besides its stop score */
 } Rule;
 
 typedef struct {
@@ -66,6 +68,7 @@ typedef struct {
     bool first;  /* stop at the first hit */
     const Selection *selection;
     Rule rule;
+    Rehearsal *rehearsal;
 } Request;
 
 typedef struct {
@@ -87,14 +90,19 @@ typedef struct {
     const uint8_t *fetched; /* the page that is on its way from memory */
     float anchor;           /* <centred, anchor> of the bucket being scanned */
     Scoring scoring;
-    float floor;                                /* the least score wanted */
-    float kth_score, cutoff;                    /* the score to beat, and that less the query's own error */
-    float coarse_error_bound, fine_error_bound; /* margins, for each vector of an entry's mul */
+    float floor;             /* the least score wanted */
+    float kth_score, cutoff; /* the score to beat, and that less the query's own error */
+    float fine_error, coarse_error_bound, fine_error_bound; /* for each unit of an entry's mul */
+    /* The hit whose estimate may err the most, and how far it may have raised the k-th score. */
+    Candidate roughest;
+    float doubt;
     Shortlist shortlist;
+    Repeats repeats;
     Buffer probed, survivors, matches;
+    Buffer scored;   /* the similarity of each item that was reranked */
     Buffer finds;    /* the step, from 1, of each entry that beat the k-th score */
     bool rescanning; /* with a k-th score that is exact, and that no estimate may raise */
-    size_t steps, buckets, entries, reranked;
+    size_t steps, next_check, buckets, entries, reranked;
     bool satisfied; /* the rule ended the search, and not a lack of filters or of budget */
     bool exhausted; /* every filter was probed */
 } Search;
@@ -106,12 +114,27 @@ Status scan_listed(Search *);
 void search_free(Search *);
 
 void set_kth_score(Search *, float kth_score);
+INLINE bool may_matter(const Search *search, float estimate, float mul) {
+    float bound = mul * search->fine_error_bound;
+    return estimate + (bound > search->doubt ? bound : search->doubt) >= search->cutoff;
+}
+/* Where the codes cannot tell so many items apart, a scan of the vectors is faster. */
+INLINE bool has_too_many_candidates(const Search *search) {
+    return candidate_count(&search->shortlist) > search->request->rule.max_candidates;
+}
+/* The standard error of a fine estimate. */
+INLINE float fine_error(const Search *search, float mul) { return mul * search->fine_error; }
 /* Leaves its last survivors waiting for their fine parts, until the next bucket or `consider_waiting`. */
 Status scan_bucket(Search *, uint64_t name);
 Status consider_waiting(Search *);
 /* Starts to load the signs of a bucket's first page, unless they are on their way. */
 Page fetch_first_page(Search *, const Spans *);
 Status rerank(Search *);
+/* Finds a row's stored vector, and checks it. */
+Status fetch_row(Search *, uint64_t row_id, Row *);
+float similarity_to(const Search *, const Row *);
+/* Whether the rehearsal sees this item, which the step has met. If so, it is noted. */
+Status rehearse_meeting(Search *, uint64_t row_id, size_t step, bool *sees);
 /* Adds those of up to RERANK_BATCH rows that reach the floor to the matches, and to `best`. */
 enum { RERANK_BATCH = 32 };
 Status score_rows(Search *, const uint64_t *row_ids, size_t count, Best *best);

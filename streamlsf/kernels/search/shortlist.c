@@ -44,40 +44,36 @@ static Status grow_visited(Shortlist *list) {
     return OK;
 }
 
-static size_t candidate_count(const Shortlist *list) { return list->candidates.size / sizeof(Candidate); }
-
-Status shortlist_visit(Shortlist *list, uint64_t row_id, size_t step, Visit **first) {
+Status shortlist_visit(Shortlist *list, uint64_t row_id, size_t step, Visit **visit, bool *is_first) {
     if (2 * list->visited_count >= list->visited_mask && grow_visited(list)) return NO_MEMORY;
-    Visit *slot = slot_for(list->visited, list->visited_mask, row_id + 1);
-    *first = slot->key ? NULL : slot;
-    if (*first) {
-        *slot = (Visit){row_id + 1, (uint32_t)step, 0};
+    Visit *slot = *visit = slot_for(list->visited, list->visited_mask, row_id + 1);
+    if ((*is_first = !slot->key)) {
+        slot->key = row_id + 1;
         list->visited_count++;
     } else if (slot->step != step && slot->candidate && slot->candidate <= candidate_count(list)) {
         /* A rerank on the way empties the list, and the place may be another's by now. */
         Candidate *candidate = (Candidate *)list->candidates.data + slot->candidate - 1;
-        candidate->met_again |= candidate->row_id == row_id;
+        candidate->meetings += candidate->row_id == row_id;
     }
+    slot->step = (uint32_t)step;
     return OK;
 }
 
 Status shortlist_add(Shortlist *list, Visit *visit, float estimate, float mul) {
     Candidate *slot = buffer_extend(&list->candidates, sizeof *slot);
     if (!slot) return NO_MEMORY;
-    *slot = (Candidate){visit->key - 1, estimate, mul, false};
+    *slot = (Candidate){visit->key - 1, estimate, mul, visit->step, 1};
     visit->candidate = (uint32_t)candidate_count(list);
     return best_add(&list->best, estimate);
 }
 
-void shortlist_count(const Shortlist *list, float kth_score, size_t *hits, size_t *single_bucket_hits) {
+Candidate roughest_hit(const Shortlist *list, float kth_score) {
     const Candidate *candidates = list->candidates.data;
-    size_t reaching = 0, met_once = 0;
-    for (size_t i = 0; i < candidate_count(list); i++) {
-        reaching += candidates[i].estimate >= kth_score;
-        met_once += (candidates[i].estimate >= kth_score) & !candidates[i].met_again;
-    }
-    *hits = reaching;
-    *single_bucket_hits = met_once;
+    Candidate roughest = {0};
+    for (size_t i = 0; i < candidate_count(list); i++)
+        if (candidates[i].estimate >= kth_score && candidates[i].mul >= roughest.mul)
+            roughest = candidates[i];
+    return roughest;
 }
 
 void shortlist_free(Shortlist *list) {

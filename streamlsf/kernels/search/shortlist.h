@@ -17,13 +17,13 @@ float best_kth(const Best *, float otherwise);
 typedef struct {
     uint64_t row_id;
     float estimate, mul;
-    bool met_again;
+    uint32_t step, meetings; /* the first step that met it, and how many did */
 } Candidate;
 
 /* An item has an entry in several buckets. */
 typedef struct {
     uint64_t key;       /* its row id + 1 */
-    uint32_t step;      /* at which it was first met */
+    uint32_t step;      /* at which it was last met */
     uint32_t candidate; /* its place among the candidates + 1, if it is one */
 } Visit;
 
@@ -34,11 +34,12 @@ typedef struct {
     size_t visited_count, visited_mask;
 } Shortlist;
 
-/* Notes a meeting with the item. `first` is set to NULL unless it is the first, and holds until the next. */
-Status shortlist_visit(Shortlist *, uint64_t row_id, size_t step, Visit **first);
+INLINE size_t candidate_count(const Shortlist *list) { return list->candidates.size / sizeof(Candidate); }
+/* Notes a meeting with the item. The visit holds until the next one. */
+Status shortlist_visit(Shortlist *, uint64_t row_id, size_t step, Visit **, bool *is_first);
 Status shortlist_add(Shortlist *, Visit *, float estimate, float mul);
-/* Counts the candidates that reach the k-th score, and those of them that were met at one step only. */
-void shortlist_count(const Shortlist *, float kth_score, size_t *hits, size_t *single_bucket_hits);
+/* The candidate with the largest mul of those that reach the k-th score, if any does. */
+Candidate roughest_hit(const Shortlist *, float kth_score);
 void shortlist_free(Shortlist *);
 
 #endif

@@ -51,7 +51,8 @@ INLINE float32x4_t load_factors(const uint8_t *factors, size_t first) {
 /* Judges four entries. */
 INLINE uint32x4_t judge(const Page *page, const CoarseScan *coarse, size_t first, uint32x4_t sums) {
     float32x4_t bound =
-        load_factors(page->alphas, first) * coarse->anchor + load_factors(page->adds, first) +
+        load_factors(page->alphas, first) * coarse->anchor +
+        load_factors(page->adds, first) * coarse->add_unit +
         load_factors(page->muls, first) * (vcvtq_f32_u32(sums) * coarse->gain + coarse->offset);
     return vcgeq_f32(bound, vdupq_n_f32(coarse->kth_score));
 }

@@ -68,7 +68,8 @@ INLINE uint32_t judge(const Page *page, const CoarseScan *coarse, size_t first, 
     __m256i sums = _mm256_add_epi32(_mm256_cvtepu16_epi32(_mm256_castsi256_si128(parts)),
                                     _mm256_cvtepu16_epi32(_mm256_extracti128_si256(parts, 1)));
     __m256 bound =
-        load_factors(page->alphas, first) * coarse->anchor + load_factors(page->adds, first) +
+        load_factors(page->alphas, first) * coarse->anchor +
+        load_factors(page->adds, first) * coarse->add_unit +
         load_factors(page->muls, first) * (_mm256_cvtepi32_ps(sums) * coarse->gain + coarse->offset);
     return (uint32_t)_mm256_movemask_ps(_mm256_cmp_ps(bound, _mm256_set1_ps(coarse->kth_score), _CMP_GE_OQ));
 }

@@ -86,7 +86,8 @@ static size_t scan_signs(const Page *page, const CoarseScan *coarse, size_t widt
         __m512i sums = _mm512_add_epi32(_mm512_cvtepu16_epi32(_mm512_castsi512_si256(parts)),
                                         _mm512_cvtepu16_epi32(_mm512_extracti64x4_epi64(parts, 1)));
         __m512 bound =
-            load_factors(page->alphas, first) * coarse->anchor + load_factors(page->adds, first) +
+            load_factors(page->alphas, first) * coarse->anchor +
+            load_factors(page->adds, first) * coarse->add_unit +
             load_factors(page->muls, first) * (_mm512_cvtepi32_ps(sums) * coarse->gain + coarse->offset);
         uint32_t passed = _mm512_cmp_ps_mask(bound, _mm512_set1_ps(coarse->kth_score), _CMP_GE_OQ);
         count += list_survivors(page, first, passed, survivors + count);

@@ -273,15 +273,21 @@ static void encode(const Filters *filters, const PreparedVector *point, const ui
 
     /* What rounding alpha and mul leaves out goes into add, so that a coarse estimate errs only upwards. */
     float known = item_term(filters, point) + alpha * (along_anchor - alpha * anchor_energy);
-    bool adds = filters->metric != DOT; /* its queries are not near the items, in whose scale `add` is */
+    bool by_product = filters->metric == DOT;
     float along_signs = dot(residual, signs, width), fine_mul = ratio(energy, dot(residual, levels, width));
-    float coarse_mul = store_bf16(entry + FACTOR_BYTES, ratio(energy, along_signs), !adds);
-    float coarse_add =
-        known + (energy - coarse_mul * along_signs) - coarse_mul * alpha * dot(anchor, signs, width);
-    store_bf16(entry + 2 * FACTOR_BYTES, adds ? coarse_add : 0, adds && coarse_add > 0);
+    float coarse_mul = store_bf16(entry + FACTOR_BYTES, ratio(energy, along_signs), by_product);
+    float signs_on_anchor = dot(anchor, signs, width), levels_on_anchor = dot(anchor, levels, width);
+    float coarse_add = known + (energy - coarse_mul * along_signs) - coarse_mul * alpha * signs_on_anchor;
+    float fine_add = known - fine_mul * alpha * levels_on_anchor;
+    if (by_product) {
+        float left_out = along_anchor - alpha * anchor_energy;
+        coarse_add = ratio(left_out - coarse_mul * signs_on_anchor, anchor_energy);
+        fine_add = ratio(left_out - fine_mul * levels_on_anchor, anchor_energy);
+    }
+    store_bf16(entry + 2 * FACTOR_BYTES, coarse_add, coarse_add > 0);
     uint8_t *fine = entry + COARSE_BYTES, *restrict code = fine + FINE_CODE;
     store_f32(fine + FINE_MUL, fine_mul);
-    store_f32(fine + FINE_ADD, adds ? known - fine_mul * alpha * dot(anchor, levels, width) : 0);
+    store_f32(fine + FINE_ADD, fine_add);
     for (size_t i = 0; i < width / 2; i++)
         code[i] = (uint8_t)(int32_t)(levels[i] + 16 * levels[i + width / 2] + 17 * 7.5f);
 }

@@ -45,7 +45,8 @@ static size_t scan_signs(const Page *page, const CoarseScan *coarse, size_t widt
         uint32_t passed = 0;
         for (size_t i = 0; i < LANES; i++) {
             size_t at = FACTOR_BYTES * (first + i);
-            float bound = load_bf16(page->alphas + at) * coarse->anchor + load_bf16(page->adds + at) +
+            float bound = load_bf16(page->alphas + at) * coarse->anchor +
+                          load_bf16(page->adds + at) * coarse->add_unit +
                           load_bf16(page->muls + at) * ((float)sums[i] * coarse->gain + coarse->offset);
             passed |= (uint32_t)(bound >= coarse->kth_score) << i;
         }

@@ -1,0 +1,1 @@
+"""Fits the model by which a query stops under fitted filters."""
