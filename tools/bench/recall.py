@@ -1,35 +1,69 @@
-"""The recall delivered for each target, k, kind of filter and set. Nothing here is timed."""
+"""The recall delivered for each target, k, kind of filter and set, and the share of poor answers.
+
+Nothing here is timed. The entries that a query scans are counted, at the default and at two measured recalls.
+"""
 
 from __future__ import annotations
 
 import argparse
 
+import numpy as np
+
 import streamlsf
 from tools import common
 from tools.bench import command, ours
+from tools.bench.curves import Point, time_at
+
+_POOR, _MOST_POOR_PERCENT = 0.7, 0.3
+_LEVELS = (0.95, 0.98)
 
 
-def delivered(index: streamlsf.Index, data: common.Dataset, k: int, target: float, many: bool) -> float:
+def ask(
+    index: streamlsf.Index, data: common.Dataset, k: int, target: float | None, many: bool
+) -> tuple[np.ndarray, float]:
+    """Each query's recall, and the mean of the entries scanned."""
     if many:
         answers = index.search_many(data.queries, k, recall=target)
-        return common.recall([hits.ids for hits in answers], data.truth, k)
-    return ours.measure(index, data.queries, data.truth, k, recall=target).recall
+    else:
+        answers = [index.search(query, k, recall=target) for query in data.queries]
+    recalls = [
+        common.recall([hits.ids], true[None], k) for hits, true in zip(answers, data.truth, strict=True)
+    ]
+    return np.array(recalls), float(np.mean([hits.stats.entries for hits in answers]))
+
+
+def entries_at_levels(index: streamlsf.Index, data: common.Dataset) -> list[str]:
+    asked = [ask(index, data, 10, target, many=True) for target in ours.TARGETS[5:]]
+    points = [Point(float(recalls.mean()), entries, "") for recalls, entries in asked]
+    return [f"{time_at(points, level):,.0f}" for level in _LEVELS]
 
 
 def report(data: common.Dataset, options: argparse.Namespace) -> list[list[str]]:
-    rows, targets = [], []
+    rows, work, targets = [], [], []
     for filters in options.filters if data.metric == "cosine" else ["fitted"]:
         path = ours.cached(options.cache, data, filters, rebuild=options.rebuild).path
         shortfalls = []
         with streamlsf.open(path, readonly=True) as index:
             for k in options.k:
-                got = {target: delivered(index, data, k, target, options.many) for target in options.targets}
+                got = {
+                    target: ask(index, data, k, target, options.many)[0].mean() for target in options.targets
+                }
                 rows.append([filters, k, *(f"{recall:.3f}" for recall in got.values())])
                 shortfalls += [target - recall for target, recall in got.items()]
-        what = f"{data.name}, {filters}: worst shortfall"
-        targets.append([what, *command.at_most(round(max(shortfalls), 9), 0.01, "", 3)])
+            recalls, entries = ask(index, data, 10, None, options.many)
+            work.append([filters, f"{entries:,.0f}", *entries_at_levels(index, data)])
+        what, poor = f"{data.name}, {filters}", 100 * np.mean(recalls <= _POOR)
+        targets.append([f"{what}: worst shortfall", *command.at_most(round(max(shortfalls), 9), 0.01, "", 3)])
+        targets.append(
+            [f"{what}: poor answers", *command.at_most(round(poor, 9), _MOST_POOR_PERCENT, "%", 1)]
+        )
     print(f"{data}.\n")
     print(common.table(["filters", "k", *(f"asked {target}" for target in options.targets)], rows))
+    print(
+        common.table(
+            ["filters", "entries at the default", *(f"at a measured {each}" for each in _LEVELS)], work
+        )
+    )
     return targets
 
 
