@@ -15,6 +15,11 @@ class Policy:
     least_scale: float = 1 / 16
     most_scale: float = 16.0
 
+    # Small writes wait in the journal. A read of a recent row may look through all of it.
+    journal_write_bytes: int = 2**13  # or four times as many for a single item
+    journal_writes: int = 64
+    journal_bytes: int = 2**18
+
     # A logged entry costs a query several times what a merged one does, but each merge rewrites the last
     # page of every bucket. A deleted entry costs a query no more than a live one.
     log_share: float = 1 / 16

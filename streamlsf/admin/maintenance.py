@@ -1,8 +1,10 @@
-"""Work on a whole index by its path: creating, compacting and rebuilding it."""
+"""Work on a whole index by its path: creating, maintaining, compacting and rebuilding it."""
 
 from __future__ import annotations
 
 import os
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from streamlsf.filters import autoplan
@@ -11,11 +13,12 @@ from streamlsf.kernels import native
 from streamlsf.storage import ids, index_folder, items, keys, segments
 from streamlsf.storage.lmdb import copying, data_file, registry
 from streamlsf.storage.lmdb.values import Txn, delete_prefix, page_size
-from streamlsf.storage.paths import folder_path
+from streamlsf.storage.paths import folder_path, path_with_links
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import save_state
 from streamlsf.upkeep import generations
-from streamlsf.upkeep.runner import Upkeep
+from streamlsf.upkeep.runner import IDLE_SCALE, Upkeep
+from streamlsf.write.appends import empty_journal
 from streamlsf.write.commits import Handle
 
 
@@ -69,6 +72,7 @@ def rebuild(path: str | os.PathLike[str]) -> None:
 
     def mark_damaged(txn: Txn, state: State) -> None:
         state.serving.damaged = True
+        empty_journal(txn, state)
         segments.drop_all(txn, state)
         _repair_id_log(txn, state)
         generations.start(
@@ -77,12 +81,23 @@ def rebuild(path: str | os.PathLike[str]) -> None:
             or autoplan.plan_for(state.count, state.dim, state.filters, state.copies, state.metric),
         )
 
-    handle = registry.acquire(folder_path(path), lambda environment: Handle(environment, durable=True))
-    try:
+    with closing(_handle_on(path)) as handle:
         handle.commit(mark_damaged)
         Upkeep(handle).finish()
-    finally:
-        handle.close()
+
+
+def maintain(path: str | os.PathLike[str], *, follow: bool = False, threads: int | None = None) -> None:
+    """Does all upkeep, in steps that keep no writer waiting for long. With `follow`, it goes on for good."""
+    with closing(_handle_on(path, threads)) as handle:
+        upkeep = Upkeep(handle)
+        if follow:
+            upkeep.follow()
+        upkeep.finish(scale=IDLE_SCALE)
+
+
+def _handle_on(path: str | os.PathLike[str], threads: int | None = None) -> Handle:
+    link = path_with_links(path)
+    return registry.acquire(folder_path(link), partial(Handle, durable=True, threads=threads, link=link))
 
 
 def _repair_id_log(txn: Txn, state: State) -> None:

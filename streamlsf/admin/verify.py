@@ -14,7 +14,7 @@ from streamlsf.errors import CorruptIndexError, StorageError
 from streamlsf.filters.matrix import buckets_of
 from streamlsf.kernels import native
 from streamlsf.results import Report
-from streamlsf.storage import filter_file, ids, items, keys
+from streamlsf.storage import filter_file, ids, items, journal, keys
 from streamlsf.storage.blocks import BlockTable, Rows
 from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.chunked_log import ChunkedLog
@@ -98,6 +98,8 @@ class _Checker:
     def check_all(self) -> None:
         state, self.has_state = load_state(self.txn), True
         self.check_tables(state)
+        if state.format > 2:
+            self.problems += journal.problems(self.txn, state.journal.values)
         self.check_chunked_log(items.DELETED, state.deleted_start, state.deleted_end)
         self.deleted = items.deleted_row_ids(self.txn, state)
         self.attempt("the log of ids", lambda: self.check_id_log(state))
@@ -118,7 +120,7 @@ class _Checker:
             keys.SEGMENTS,
             keys.SEGMENT_DIRECTORY,
             keys.FORMAT_1_STATE,
-            *[keys.FORMAT_2_STATE] * (state.format == 2),
+            keys.FORMAT_2_STATE if state.format == 2 else keys.JOURNAL,
             *[keys.POSTINGS] * state.has_postings,
         ]
         tables += [keys.STATE, keys.IDS, *map(keys.of_generation, state.retired)]
@@ -142,9 +144,10 @@ class _Checker:
 
     def check_chunked_log(self, chunked_log: ChunkedLog, start: int, end: int) -> None:
         """From the start of the first chunk, even if no row is pending: the next write appends to it."""
-        firsts = range(start - start % chunked_log.chunk_rows, end, chunked_log.chunk_rows)
+        chunked_log.read(self.txn, stored := chunked_log.end_of_chunks(self.txn, end), end)
+        firsts = range(start - start % chunked_log.chunk_rows, stored, chunked_log.chunk_rows)
         for first in firsts:
-            chunked_log.read(self.txn, first, min(first + chunked_log.chunk_rows, end))
+            chunked_log.read(self.txn, first, min(first + chunked_log.chunk_rows, stored))
         self.expect(
             sum(1 for _ in walk(self.txn, chunked_log.prefix)) == len(firsts),
             f"{chunked_log.name}: a stray chunk",
@@ -157,8 +160,7 @@ class _Checker:
     def rows_of(self, table: BlockTable, part: str) -> Iterator[Rows]:
         """The live rows that are sound. Damage to a deleted row is reported too, until it is vacuumed."""
         previous = -1
-        for key, block in walk(self.txn, table.prefix):
-            last = int.from_bytes(key[-8:])
+        for last, block in table.blocks(self.txn):
             try:
                 rows = table.unpack([block], NO_ROW_IDS, inside=False)
             except native.DamagedError:

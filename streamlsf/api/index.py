@@ -31,13 +31,13 @@ from streamlsf.storage import filter_file, paths
 from streamlsf.storage.lmdb import registry
 from streamlsf.storage.lmdb.data_file import raise_ours
 from streamlsf.storage.lmdb.environment import Session
-from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import load_state
 from streamlsf.upkeep import generations
 from streamlsf.upkeep.runner import MODES, Upkeep
 from streamlsf.write.commits import Handle
 from streamlsf.write.mutations import Mutations
+from streamlsf.write.shared_commits import SharedCommits
 
 T = TypeVar("T")
 
@@ -220,6 +220,7 @@ class Index(WriteCalls):
     def __init__(self, follower: Follower, state: State, upkeep: str | None) -> None:
         self._dim, self._metric, self._dtype = state.dim, state.metric, state.dtype
         self._upkeep = Upkeep(follower.handle, upkeep)
+        self._commits = SharedCommits(follower.handle)
         self._follower = follower
 
     @property
@@ -364,14 +365,9 @@ class Index(WriteCalls):
         return self._handle
 
     def _write(self, change: Callable[[Mutations], T]) -> T:
-        def run(txn: Txn, state: State) -> tuple[T, int]:
-            mutations = Mutations(lambda: txn, self._handle.environment, state, self._handle.threads)
-            return change(mutations), mutations.items_written
-
-        handle = self._writable()
+        self._writable()
         self._upkeep.before_write()
-        (result, written), state = handle.commit(run)
-        self._upkeep.after_commit(state, written)
+        result: T = self._commits.write(change, self._upkeep.after_commit)
         return result
 
     def _read(self, action: Callable[..., T], *arguments: Any) -> T:

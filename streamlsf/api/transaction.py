@@ -10,13 +10,13 @@ from typing import Any, NoReturn, Self, TypeVar
 from streamlsf import inputs
 from streamlsf.api.read_calls import ReadCalls
 from streamlsf.api.write_calls import WriteCalls
-from streamlsf.errors import ClosedError, DuplicateIdError, Error, InvalidInputError
+from streamlsf.errors import ClosedError, Error, InvalidInputError
 from streamlsf.metadata import storable
 from streamlsf.storage.lmdb import data_file
 from streamlsf.storage.lmdb.environment import Session
 from streamlsf.upkeep.runner import Upkeep
 from streamlsf.write.commits import Handle
-from streamlsf.write.mutations import Mutations
+from streamlsf.write.mutations import REFUSALS, Mutations
 
 T = TypeVar("T")
 
@@ -43,9 +43,7 @@ class Transaction(WriteCalls):
         try:
             with (session := self._session).lock:
                 self._state = self._handle.begin(session)
-                self._mutations = Mutations(
-                    lambda: session.txn, self._handle.environment, self._state, self._handle.threads
-                )
+                self._mutations = Mutations(lambda: session.txn, self._handle, self._state)
             return self
         except BaseException as problem:
             self._fail(problem)
@@ -54,6 +52,7 @@ class Transaction(WriteCalls):
         try:
             if kind is None:
                 with self._own_session().lock:
+                    written = self._mutations.finish()
                     self._handle.finish(self._session, self._state)
             self._session.end()  # here too, in case an interrupt cuts the one below short
         except BaseException as problem:
@@ -61,7 +60,7 @@ class Transaction(WriteCalls):
         finally:
             self._session.end()
         if kind is None:
-            self._upkeep.after_commit(self._state, self._mutations.items_written)
+            self._upkeep.after_commit(self._state, written)
 
     def __del__(self) -> None:
         if self._thread == threading.get_ident():  # an interrupt came between `with` and its exit
@@ -104,13 +103,14 @@ class Transaction(WriteCalls):
         try:
             with session.lock:
                 return change(self._mutations)
-        except (InvalidInputError, DuplicateIdError) as refusal:
+        except REFUSALS as refusal:
             data_file.raise_ours(refusal, self._handle.environment.path)
         except BaseException as problem:
             self._fail(problem)
 
     def _read(self, action: Callable[..., T], *arguments: Any) -> T:
-        session = self._own_session()
+        self._write(Mutations.flush)
+        session = self._session
         try:
             with session.lock:
                 return action(session.txn, self._mutations.view, *arguments)

@@ -15,7 +15,7 @@ from streamlsf.cli.id_types import add_id_type, typed_id
 from streamlsf.cli.where_hints import warn_of_unknown_fields
 from streamlsf.errors import CorruptIndexError
 from streamlsf.filters.plan import Plan
-from streamlsf.limits import MAX_PLANNED_COPIES
+from streamlsf.limits import MAX_PLANNED_COPIES, MAX_THREADS
 
 
 def register(commands: Commands) -> None:
@@ -34,6 +34,11 @@ def register(commands: Commands) -> None:
         metavar="N",
         help="move to this many buckets for each item",
     )
+    parser = add_command(commands, "maintain", maintain, "docs.lsf --follow")
+    parser.add_argument(
+        "--follow", action="store_true", help="keep at it as others write, until it is stopped"
+    )
+    parser.add_argument("--threads", type=count_up_to(MAX_THREADS), metavar="N", help="default: all cores")
     parser = add_reading_command(commands, "backup", backup)
     parser.add_argument("destination", metavar="DESTINATION", help="a new or empty folder")
     add_command(commands, "compact", compact)
@@ -76,6 +81,7 @@ def info(call: Call) -> None:
             ("pending log", f"{stats.pending_entries:,} entries, {counted(stats.pending_deletes, 'delete')}"),
             ("readers", stats.readers),
             ("upkeep", stats.upkeep or "none under way"),
+            ("backlog", f"{stats.backlog:.0%} of the limit from which writers help"),
         ]
     )
 
@@ -115,6 +121,18 @@ def optimize(call: Call) -> None:
     with streamlsf.open(call.index) as index:
         index.optimize(copies=call.copies)
         print(f"optimized in {time.monotonic() - began:,.1f} s: {_plan_text(index.plan)}")
+
+
+def maintain(call: Call) -> None:
+    """Do the upkeep for other processes that write.
+
+    It is for writers that open the index with upkeep="external". Several may run
+    at once, and any of them may be killed. Without --follow, it ends once nothing
+    is left to do.
+    """
+    began = time.monotonic()
+    maintenance.maintain(call.index, follow=call.follow, threads=call.threads)
+    print(f"maintained in {time.monotonic() - began:,.1f} s")
 
 
 def backup(call: Call) -> None:

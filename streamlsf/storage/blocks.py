@@ -16,6 +16,7 @@ import numpy as np
 
 from streamlsf.arrays import NO_ROW_IDS, Offsets, UInt64s, is_in, joined, lengths
 from streamlsf.kernels import native
+from streamlsf.storage import journal
 from streamlsf.storage.lmdb.values import FOUR_PAGES, Txn, filling_pages, page_size, walk
 
 _MOST_READ_BYTES = 2**26  # at a time
@@ -62,6 +63,7 @@ class Purge(NamedTuple):
 class BlockTable:
     def __init__(self, prefix: bytes, head_bytes: int) -> None:
         self.prefix, self.head_bytes = prefix, head_bytes
+        self.slot = journal.slot_of(prefix)
         self.block_bytes = FOUR_PAGES
         while self.block_bytes < 5 * (head_bytes + 2 * native.ROW_OVERHEAD):
             self.block_bytes = 2 * self.block_bytes + 16
@@ -89,6 +91,35 @@ class BlockTable:
                     cursor.delete()
         cursor.putmulti(self._packed(txn, rows))
 
+    def as_part(self, start: int, rows: Rows) -> tuple[journal.Slot, journal.Part]:
+        """For the journal. `start` is the table's end before these rows."""
+        if not len(rows):
+            return self.slot, journal.Part(start, start, memoryview(b""))
+        (block,) = native.pack_blocks(rows.row_ids, rows.heads, rows.tails, rows.ends, 2**31)
+        return self.slot, journal.Part(start, block.last_row_id + 1, memoryview(block.data))
+
+    def append_parts(self, txn: Txn, parts: list[journal.Part], closed_below: int) -> None:
+        try:
+            rows = self.unpack([part.data for part in parts], NO_ROW_IDS, inside=False)
+        except native.DamagedError:  # they are left for `verify` to name, and for their owner to replace
+            txn.cursor().putmulti((self._key(part.stop - 1), part.data) for part in parts)
+        else:
+            self.append(txn, rows, closed_below=closed_below)
+
+    def blocks(self, txn: Txn, start: int = 0) -> Iterator[tuple[int, memoryview]]:
+        """Those that end at this row id or later, each with its last row id."""
+        for key, block in walk(txn, self.prefix, start.to_bytes(8)):
+            yield int.from_bytes(key[-8:]), block
+        for part in journal.parts_from(txn, self.slot, start):
+            yield part.stop - 1, part.data
+
+    def block_of(self, txn: Txn, row_id: int) -> memoryview:
+        """The only one that can hold the row. It is empty if there is none."""
+        cursor = txn.cursor()
+        if cursor.set_range(self._key(row_id)) and cursor.key()[:-8] == self.prefix:
+            return cursor.value()
+        return parts[0].data if (parts := journal.parts_from(txn, self.slot, row_id)) else memoryview(b"")
+
     def take(self, txn: Txn, row_ids: UInt64s) -> Rows:
         """The rows that exist among the sorted row ids."""
         return self.unpack(
@@ -98,12 +129,12 @@ class BlockTable:
     def read(self, txn: Txn, start: int, most: int, skipped: UInt64s) -> tuple[Rows, int | None]:
         """About `most` rows from `start` on, and where to go on from, if anywhere."""
         blocks, count, size, following = [], 0, 0, None
-        for key, block in walk(txn, self.prefix, start.to_bytes(8)):
+        for last, block in self.blocks(txn, start):
             blocks.append(block)
             count += len(_row_ids_of(block))
             size += len(block)
             if count >= most or size >= _MOST_READ_BYTES:
-                following = int.from_bytes(key[-8:]) + 1
+                following = last + 1
                 break
         if blocks:
             first, span = _row_ids_of(blocks[0]), np.array([start, following or 2**63], np.uint64)
@@ -111,16 +142,16 @@ class BlockTable:
         return self.unpack(blocks, skipped, inside=False), following
 
     def row_ids(self, txn: Txn) -> UInt64s:
-        return joined([_row_ids_of(block) for _, block in walk(txn, self.prefix)])
+        return joined([_row_ids_of(block) for _, block in self.blocks(txn)])
 
     def blocks_between(
         self, txn: Txn, start: int, stop: int, most_bytes: float = math.inf
     ) -> tuple[list[memoryview], int]:
         """The blocks that hold these row ids, as far as they fit the bytes, and how far that is."""
         blocks = []
-        for key, block in walk(txn, self.prefix, start.to_bytes(8)):
+        for last, block in self.blocks(txn, start):
             blocks.append(block)
-            following, most_bytes = int.from_bytes(key[-8:]) + 1, most_bytes - len(block)
+            following, most_bytes = last + 1, most_bytes - len(block)
             if following >= stop or most_bytes <= 0:
                 return blocks, min(following, stop)
         return blocks, stop
@@ -205,10 +236,14 @@ class BlockTable:
         while at < len(row_ids) and cursor.set_range(prefix + row_ids[at].to_bytes(8)):
             key = cursor.key()
             if key[:-8] != prefix:
-                return
+                break
             last = int.from_bytes(key[-8:])
             yield last, cursor.value()
             at = bisect_right(row_ids, last, at + 1)
+        for part in journal.parts_from(txn, self.slot, row_ids[at]) if at < len(row_ids) else ():
+            if at < len(row_ids) and row_ids[at] < part.stop:
+                yield part.stop - 1, part.data
+                at = bisect_right(row_ids, part.stop - 1, at + 1)
 
 
 def _row_ids_of(block: memoryview) -> UInt64s:

@@ -10,6 +10,7 @@ from streamlsf.arrays import UInt8s, UInt64s
 from streamlsf.filters.matrix import entry_bytes, padded
 from streamlsf.kernels import native
 from streamlsf.storage import keys
+from streamlsf.storage.blocks import BlockTable
 from streamlsf.storage.chunked_log import ChunkedLog
 from streamlsf.storage.lmdb.values import FOUR_PAGES, PAGE_HEADER, Txn, filling_pages, walk
 from streamlsf.storage.segments import PageFetcher
@@ -75,6 +76,7 @@ class Fetcher(PageFetcher):
     """What the kernel asks for during a query."""
 
     __slots__ = ("_buckets",)
+    _records = BlockTable(keys.RECORDS, 0)
 
     def __init__(self, txn: Txn, buckets: Buckets) -> None:
         self._txn, self._buckets = txn, buckets
@@ -83,9 +85,7 @@ class Fetcher(PageFetcher):
         return self._buckets.pages(self._txn, name)
 
     def chunk(self, number: int, /) -> memoryview | bytes:
-        return self._txn.get(self._buckets.log_entries.key(number), b"")
+        return self._buckets.log_entries.chunk(self._txn, number)
 
     def block(self, row_id: int, /) -> memoryview:
-        cursor = self._txn.cursor()
-        cursor.set_range(keys.RECORDS + row_id.to_bytes(8))
-        return cursor.value()  # the kernel checks that the item is in it
+        return self._records.block_of(self._txn, row_id)  # the kernel checks that the item is in it

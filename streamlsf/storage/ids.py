@@ -96,7 +96,7 @@ class IdTable:
         if id_keys and not txn.cursor().set_range(min(id_keys)) and not self._logged(id_keys):
             put_in_tree(txn, id_keys, row_ids)
         else:
-            _append(txn, state, id_keys, row_ids)
+            _append(txn, state, log_rows(state, [], id_keys, row_ids))
 
     def all_ids(self, txn: Txn) -> Iterator[tuple[bytes, int]]:
         """Each key with its row id, unchecked."""
@@ -108,13 +108,23 @@ class IdTable:
 
 
 def remove(txn: Txn, state: State, id_keys: list[bytes]) -> None:
-    _append(txn, state, id_keys, np.full(len(id_keys), REMOVED, np.uint64))
+    if id_keys:
+        _append(txn, state, log_rows(state, id_keys, [], NO_ROW_IDS))
 
 
-def _append(txn: Txn, state: State, id_keys: list[bytes], row_ids: UInt64s) -> None:
-    positions = np.arange(state.id_log_end, state.id_log_end + len(id_keys), dtype=np.uint64)
-    LOG.append(txn, Rows.of(positions, row_ids.tobytes(), id_keys))
-    state.id_log_end += len(id_keys)
+def log_rows(state: State, removed_keys: list[bytes], id_keys: list[bytes], row_ids: UInt64s) -> Rows:
+    """What comes next in the log, if those ids are removed and these lead to the rows."""
+    positions = np.arange(
+        state.id_log_end, state.id_log_end + len(removed_keys) + len(id_keys), dtype=np.uint64
+    )
+    return Rows.of(
+        positions, REMOVED.to_bytes(8) * len(removed_keys) + row_ids.tobytes(), removed_keys + id_keys
+    )
+
+
+def _append(txn: Txn, state: State, rows: Rows) -> None:
+    LOG.append(txn, rows)
+    state.id_log_end += len(rows)
 
 
 def put_in_tree(txn: Txn, id_keys: list[bytes], row_ids: UInt64s) -> None:

@@ -15,6 +15,7 @@ QUERIES = b"q"  # + chunk number
 RECORDS = b"r"  # + a block's last row id
 FORMAT_1_STATE = b"s"  # after an upgrade, the notice that turns older releases away
 FORMAT_2_STATE = b"v"
+JOURNAL = b"v"  # + number. Beside the state, so that a small commit rewrites one leaf.
 STATE = b"w"
 COUNTERS = b"w#"
 IDS = b"x"  # + id. Last, so that ascending ids fill LMDB's pages to the brim.

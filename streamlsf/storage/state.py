@@ -42,6 +42,13 @@ class Weighing(NamedTuple):
     metadata_written: int = 0
 
 
+class JournalExtent(NamedTuple):
+    values: int = 0
+    size: int = 0
+    next_row_id: int = 0  # where the tables themselves end, while there are any values
+    log_end: int = 0
+
+
 class RewriteCursor(NamedTuple):
     """Where the rewriting of a table has come to. It moves up through the keys, and then starts a new pass.
 
@@ -57,7 +64,7 @@ class RewriteCursor(NamedTuple):
 
 
 class Committed(NamedTuple):
-    """How far the last commit had come. What a transaction adds to that may still move, or be undone."""
+    """How far the last commit had come in the tables. What lies beyond will move, or may even be undone."""
 
     changes: int
     next_row_id: int
@@ -139,6 +146,8 @@ class State:
     metadata_written: int = 0  # bytes, ever since the index has had this format
     weighed: Weighing = field(default_factory=Weighing)
 
+    journal: JournalExtent = field(default_factory=JournalExtent)
+
     metric: str = "cosine"
     copies: int | None = None  # the user's choice, for the plans that the index makes
 
@@ -167,6 +176,8 @@ class State:
         return state
 
     def committed(self) -> Committed:
+        if (journal := self.journal).values:
+            return Committed(self.changes, journal.next_row_id, journal.log_end, self.next_segment)
         return Committed(self.changes, self.next_row_id, self.serving.log_end, self.next_segment)
 
     @property

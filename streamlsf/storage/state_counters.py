@@ -12,7 +12,14 @@ import msgpack
 from streamlsf.kernels import native
 from streamlsf.storage import keys, supported
 from streamlsf.storage.lmdb.values import Txn, with_checksum
-from streamlsf.storage.state import IdMergeProgress, MergeProgress, RewriteCursor, State, VacuumProgress
+from streamlsf.storage.state import (
+    IdMergeProgress,
+    JournalExtent,
+    MergeProgress,
+    RewriteCursor,
+    State,
+    VacuumProgress,
+)
 
 
 class _Fields:
@@ -39,6 +46,7 @@ OF_STATE = _Fields(
     rewritten_records=RewriteCursor,
     vacuum=VacuumProgress,
     id_merge=IdMergeProgress,
+    journal=JournalExtent,
 )
 OF_GENERATION = _Fields(
     "routed",

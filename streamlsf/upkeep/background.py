@@ -25,14 +25,27 @@ class Client(Protocol):
         """Does one step, and says in how many seconds the next may be due: never, if infinite."""
 
 
+class _Thread(threading.Thread):
+    def _delete(self) -> None:
+        with suppress(KeyError):  # gevent has patched threads since it started, which changed its identity
+            super()._delete()  # type: ignore[misc]
+
+
 class _Worker:
     def __init__(self, client: Client, due: float) -> None:
         self.due = {client: due}
         self.serving: Client | None = None
         self._signal = threading.Lock()  # made here, so that it is green if the thread is
         self._is_green = are_green()
-        self._thread = threading.Thread(target=self._run, name="streamlsf-upkeep", daemon=True)
-        self._thread.start()
+        self._thread = _Thread(target=self._run, name="streamlsf-upkeep", daemon=True)
+
+    def start(self) -> None:
+        try:
+            _pool.workers.append(self)
+            self._thread.start()
+        except BaseException:
+            _pool.workers[:] = [worker for worker in _pool.workers if worker is not self]
+            raise
 
     def has(self, client: Client) -> bool:
         return client in self.due or client is self.serving
@@ -101,7 +114,7 @@ def request(client: Client, seconds: float) -> None:
         worker = _pool.worker_of(client)
         if worker is None and len(_pool.workers) < usable_cores():
             with suppress(RuntimeError):
-                _pool.workers.append(_Worker(client, due))
+                _Worker(client, due).start()
                 return
         worker = worker or min(_pool.workers, key=lambda each: len(each.due), default=None)
         if worker and due < worker.due.get(client, math.inf):

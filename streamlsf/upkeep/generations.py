@@ -25,6 +25,7 @@ from streamlsf.storage.state import Generation, State
 from streamlsf.theory import expected_copies
 from streamlsf.upkeep import fitting, merge, replanning
 from streamlsf.write import entries
+from streamlsf.write.appends import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
 _LAST_STEPS = 2  # so many steps' rows are routed under the write lock, to end the race with writers
@@ -131,6 +132,7 @@ def route(now: Context) -> Piece:
     if building.stage == "routing":
         building.stage = "calibrating"
     else:
+        empty_journal(now.txn, state)  # which has entries of the old generation
         _switch(state, building)
 
 

@@ -12,6 +12,7 @@ from streamlsf.policy import Policy
 from streamlsf.storage import ids
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Generation, IdMergeProgress, State
+from streamlsf.write.appends import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
 _IDS_PER_PAGE = 48
@@ -56,6 +57,8 @@ def piece(now: Context) -> Piece:
         removed = [key for key in keys if changes[key] == ids.REMOVED]
         row_ids, following = np.array([changes[key] for key in present], np.uint64), list(islice(ordered, 1))
         yield WRITE
+        if now.state.id_merge is None:
+            empty_journal(now.txn, now.state)  # or the end of the log could not be dropped
         ids.put_in_tree(now.txn, present, row_ids)
         for key in removed:
             now.txn.delete(key)

@@ -19,6 +19,7 @@ from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.chunked_log import ChunkedLog
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Generation, MergeProgress, State
+from streamlsf.write.appends import empty_journal
 from streamlsf.write.entries import as_signatures
 from streamlsf.write.pacing import WRITE, Context, Piece
 
@@ -50,6 +51,7 @@ def piece(now: Context) -> Piece:
     entries = np.empty((0, buckets.log_entries.row_bytes), np.uint8)
     if not len(work.names):
         yield WRITE
+        _claim(now)
     while done < len(work.names):
         if done == held.stop:
             # Small commits scatter a bucket's entries over the log, so reading it for each step would be
@@ -62,6 +64,7 @@ def piece(now: Context) -> Piece:
         updates = BucketUpdates(now.txn, buckets, work.changes(done, stop, entries), budget)
         done, entries = done + updates.count, entries[updates.added :]
         yield WRITE
+        _claim(now)
         updates.store(now.txn, now.generation)
         now.generation.merged_early += updates.added
         if done < len(work.names):
@@ -76,6 +79,12 @@ def _start(now: Context) -> MergeProgress:
     # A delete can only be merged with, or after, the entries that it removes.
     deleted_stop = now.state.deleted_end if log_stop == generation.log_end else generation.deletes_merged
     return MergeProgress(log_stop, min(deleted_stop, generation.deletes_merged + most), 0)
+
+
+def _claim(now: Context) -> None:
+    """What a merge will drop, and what a vacuum will then remove, must have left the journal."""
+    if now.generation.merge is None:
+        empty_journal(now.txn, now.state)
 
 
 def _step_bytes(now: Context, buckets: Buckets) -> float:

@@ -6,7 +6,7 @@ import errno
 import logging
 import math
 import time
-from collections.abc import Callable
+from typing import NoReturn
 
 from streamlsf.errors import BusyError, ClosedError, IndexNotFoundError, ReplacedIndexError, StorageError
 from streamlsf.policy import Policy
@@ -19,11 +19,12 @@ from streamlsf.write.commits import Handle
 MODES = ("background", "inline", "external")
 
 _LEAST_STEPS = 3  # for each 1,000 items, so that a writer that helps keeps up on a slow machine too
+_MOST_HELP = 16  # times the usual time, which a writer gives as the backlog keeps growing
 _SMALL_WRITES_SHARE = 0.15  # of the time for helping, that a small inline write gives while all is well
-_IDLE_SCALE, _MOST_BACKGROUND_SCALE = 0.5, 4.0  # a write, a fork or `close` may have to wait for a step
+IDLE_SCALE, _MOST_BACKGROUND_SCALE = 0.5, 4.0  # a write, a fork or `close` may have to wait for a step
 _BACKGROUND_TIMEOUT = 0.02  # for the write lock, for the same reason
 _TAKEN_SECONDS = 0.001  # before asking again for a job that another has
-_POLL_SECONDS = 0.05
+_POLL_SECONDS, _SETTLED_POLL_SECONDS = 0.02, 0.1  # for other processes' commits
 _LONGEST_RETRY_SECONDS = 60.0
 _IDLE_PER_SETTLING, _LONGEST_IDLE_SECONDS = 10, 15.0  # a slow trickle must not keep the thread settling
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)  # LMDB reports a short write as the last
@@ -50,8 +51,10 @@ class Upkeep:
         return self._handle.policy
 
     def close(self) -> None:
-        if self._has_written and self.mode == "background":
+        had_written, self._has_written = self._has_written, False
+        if had_written:
             background.withdraw(self)
+            steps.let_go(self._handle)
 
     def before_write(self) -> None:
         """Tells of a disk that the thread has found full, once, and only if it still is."""
@@ -77,6 +80,8 @@ class Upkeep:
         if items_written:
             self._changes, self._changed_at = state.changes, time.monotonic()
             self._items_per_write = items_written
+        if self._retry_at:  # since this write went through, whatever was wrong may be over
+            self._retry_at = min(self._retry_at, time.monotonic() + self._policy.retry_seconds)
         if self.mode == "background":
             background.request(self, 0 if jobs else self._policy.idle_seconds)
         if jobs and time.monotonic() >= self._retry_at:
@@ -86,13 +91,16 @@ class Upkeep:
                 pass
             except Exception as failure:
                 self._note(failure)
+            if self.mode == "external":
+                steps.let_go(self._handle)
 
     def _help(self, jobs: list[Job], items_written: int, may_end_soon: bool) -> None:
         """In proportion to the write: always if inline, and else while the backlog is past its limit."""
         handle, began, thousands, done = self._handle, time.monotonic(), items_written / 1000, 0.0
         pace = Pace(self._policy.scale_for(items_written), handle.threads)
-        seconds = self._policy.help_seconds * max(thousands, 0.001)
-        while jobs and ((is_behind := schedule.backlog_of(jobs) >= 1) or self.mode == "inline"):
+        usual_seconds = self._policy.help_seconds * max(thousands, 0.001)
+        while jobs and ((is_behind := (backlog := schedule.backlog_of(jobs)) >= 1) or self.mode == "inline"):
+            seconds = usual_seconds * min(max(backlog, 1) ** 2, _MOST_HELP)
             outcome, state, lane = self._step(jobs, pace)
             if outcome is Outcome.TAKEN:
                 if not is_behind:
@@ -124,20 +132,21 @@ class Upkeep:
             self._note(failure)
             return self._retry_at - time.monotonic()
 
-    def follow(self, pause: Callable[[float], bool]) -> None:
-        """Keeps up with other processes' writes, until `pause(seconds)` returns true."""
+    def follow(self) -> NoReturn:
+        """Keeps up with other processes' writes. It outlasts a full disk, and raises any other failure."""
+        self._handle.commit(lambda txn, state: None)  # which upgrades an older format, and needs permission
         while True:
             try:
+                self._handle.check_in_place()
                 seconds = self._work()
+                seconds = _SETTLED_POLL_SECONDS if seconds == math.inf else min(seconds, _POLL_SECONDS)
             except StorageError as failure:
                 if failure.errno not in _NO_ROOM:
                     raise
                 self._note(failure)
                 seconds = self._retry_seconds
-            else:
-                seconds = min(seconds, _POLL_SECONDS)
-            if pause(seconds):
-                return
+            if seconds:
+                time.sleep(seconds)
 
     def _work(self) -> float:
         state, began = self._look(), time.monotonic()
@@ -173,19 +182,19 @@ class Upkeep:
         """Beside a writer, steps are as small as its writes, and leave it a core."""
         threads = self._handle.threads
         if self._seconds_until_idle() <= 0:
-            return Pace(_IDLE_SCALE, max(threads - 1, 1), _BACKGROUND_TIMEOUT, thorough=True)
+            return Pace(IDLE_SCALE, max(threads - 1, 1), _BACKGROUND_TIMEOUT, thorough=True)
         scale = min(self._policy.scale_for(self._items_per_write), _MOST_BACKGROUND_SCALE)
         return Pace(scale, threads if is_behind else max(threads - 1, 1), _BACKGROUND_TIMEOUT)
 
-    def finish(self, *, thorough: bool = True) -> None:
+    def finish(self, *, thorough: bool = True, scale: float | None = None) -> None:
         """Ends even if other writers go on: what they add meanwhile is merged only when it is due."""
-        handle, scale = self._handle, self._policy.most_scale
+        handle, scale = self._handle, scale or self._policy.most_scale
         state = first = handle.commit(lambda txn, state: None, durable=False)[1]
         while True:
             owed = self._due(state, thorough=True) if thorough else []
             if state.changes != first.changes:
                 owed = [job for job in owed if schedule.is_owed(job.kind.lane, state, first)]
-                scale = _IDLE_SCALE
+                scale = IDLE_SCALE
             if not (jobs := owed or self._due(state)):
                 break
             outcome, state, _ = self._step(jobs, Pace(scale, handle.threads, thorough=bool(owed)))

@@ -82,8 +82,15 @@ def _due_jobs(state: State, folder: Path, policy: Policy, thorough: bool) -> Ite
     heavy, by_bytes = vacuum.is_heavy(state, policy), vacuum.waiting_bytes(state, policy)
     by_count = vacuum.waiting(state, policy)
     vacuum_backlog = max(by_count, heavy * by_bytes) / policy.vacuum_limit
-    # Fitting and calibrating count on the rows that they have chosen, so a vacuum waits for them.
+    # Fitting and calibrating count on the rows that they have chosen, so a vacuum waits for them. But one
+    # generation after another must not keep it waiting for good.
     on_filters = _job_on_filters(state, folder, policy, thorough, vacuum_backlog)
+    if (
+        on_filters
+        and on_filters.kind.name == "planning"
+        and (state.vacuum or by_count >= policy.vacuum_limit)
+    ):
+        vacuum_backlog, on_filters = on_filters.backlog, None
 
     if on_filters:
         yield on_filters

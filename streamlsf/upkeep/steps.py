@@ -16,7 +16,7 @@ from streamlsf.storage.state import Generation, State
 from streamlsf.storage.upkeep_lock import UpkeepLocks
 from streamlsf.upkeep import schedule
 from streamlsf.upkeep.schedule import Job, Kind, Lane
-from streamlsf.write.commits import Handle
+from streamlsf.write.commits import Handle, Wait
 from streamlsf.write.pacing import WRITE, Context
 
 
@@ -102,6 +102,14 @@ def step(handle: Handle, job: Job, pace: Pace) -> tuple[Outcome, State | None]:
             del lanes.takers[lane]
 
 
+def let_go(handle: Handle) -> None:
+    """Lets other processes have the jobs that this one has paused. If none takes one, it can still go on."""
+    lanes = handle.environment.cache.of(_Lanes)
+    for lane in list(lanes.work):
+        if lane not in lanes.takers:
+            lanes.locks.release(lane)
+
+
 class _Step:
     def __init__(self, handle: Handle, lanes: _Lanes, job: Job, pace: Pace) -> None:
         self._handle, self._lanes, self._job, self._lane, self._pace = handle, lanes, job, job.kind.lane, pace
@@ -120,7 +128,9 @@ class _Step:
                 return Outcome.COMPUTED, state
             try:
                 # A step that a power cut takes is simply done again.
-                _, state = handle.commit(self._applying(work), durable=False, timeout=self._pace.timeout)
+                _, state = handle.commit(
+                    self._applying(work), Wait(briefly=self._pace.timeout), durable=False
+                )
             except BusyError:
                 self._put_back(work, keeps_lock=True)
                 raise

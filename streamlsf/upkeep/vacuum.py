@@ -16,6 +16,7 @@ from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.lmdb.values import Txn, pages_in_use
 from streamlsf.storage.state import Generation, State, VacuumProgress, Weighing
 from streamlsf.upkeep import indexing
+from streamlsf.write.appends import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
 _SLICE_WEIGHED = 2**11  # deleted items
@@ -99,5 +100,6 @@ def piece(now: Context) -> Piece:
 
 
 def erase_leftovers(txn: Txn, state: State) -> None:
+    empty_journal(txn, state)
     if not state.serving.damaged:
         Buckets(state.serving, state.dim).erase_merged(txn, state.serving)

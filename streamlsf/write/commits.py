@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from streamlsf import policy
 from streamlsf.storage import state_cache, upgrade
@@ -21,6 +21,16 @@ from streamlsf.threads import usable_cores
 T = TypeVar("T")
 
 _TRUSTED_SECONDS = 0.5  # so long, reads take it for granted that the path still leads to the index
+
+
+class Wait(NamedTuple):
+    """For the write lock, in seconds."""
+
+    spent: float = 0.0  # of the handle's timeout
+    briefly: float | None = None  # in its place, for upkeep on a thread
+
+
+_AS_USUAL = Wait()
 
 
 class Handle:
@@ -67,13 +77,12 @@ class Handle:
         self.environment.check_found_at(self.place())
         self.trusted_until = time.monotonic() + _TRUSTED_SECONDS
 
-    def begin(self, session: Session, *, repeatable: bool = False, timeout: float | None = None) -> State:
-        """Gives a state of the transaction's own. Only upkeep on a thread has a `timeout` of its own."""
+    def begin(self, session: Session, wait: Wait = _AS_USUAL, *, repeatable: bool = False) -> State:
+        """Gives a state of the transaction's own."""
         self.check_in_place()
-        session.gives_way = timeout is not None
-        self.environment.begin_write(
-            session, repeatable=repeatable, timeout=self.timeout if timeout is None else timeout
-        )
+        session.gives_way = wait.briefly is not None
+        timeout = self.timeout if wait.briefly is None else wait.briefly
+        self.environment.begin_write(session, repeatable=repeatable, timeout=timeout, waited=wait.spent)
         return state_cache.state_at(self.environment, session.txn, session.txn.id() - 1).copied()
 
     def finish(self, session: Session, state: State, *, durable: bool = True) -> None:
@@ -103,23 +112,21 @@ class Handle:
         return self.read(lambda txn, state: None)[1]
 
     def commit(
-        self, change: Callable[[Txn, State], T], *, durable: bool = True, timeout: float | None = None
+        self, change: Callable[[Txn, State], T], wait: Wait = _AS_USUAL, *, durable: bool = True
     ) -> tuple[T, State]:
         """Runs the change as one transaction; again, in a larger map, if it outgrows this one."""
         while True:
             try:
-                return self._commit_once(change, durable, timeout)
+                return self._commit_once(change, durable, wait)
             except data_file.MapFullError:
                 with data_file.translating(self.environment.path):
                     self.environment.grow_map(overflowed=True)
 
-    def _commit_once(
-        self, change: Callable[[Txn, State], T], durable: bool, timeout: float | None
-    ) -> tuple[T, State]:
+    def _commit_once(self, change: Callable[[Txn, State], T], durable: bool, wait: Wait) -> tuple[T, State]:
         session = Session(self.environment, self)
         try:
             with session.lock:
-                state = self.begin(session, repeatable=True, timeout=timeout)
+                state = self.begin(session, wait, repeatable=True)
                 result = change(session.txn, state)
                 self.finish(session, state, durable=durable)
             session.end()  # here too, in case an interrupt cuts the one below short

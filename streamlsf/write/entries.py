@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamlsf.arrays import Floats, UInt8s, UInt64s, narrowed
+from streamlsf.arrays import NO_ROW_IDS, Floats, UInt8s, UInt64s, narrowed
 from streamlsf.filters.matrix import FilterMatrix, Signatures, buckets_of, entry_bytes
 from streamlsf.filters.plan import Plan
 from streamlsf.storage import items
@@ -28,6 +28,9 @@ class Addition(NamedTuple):
     signatures: Rows
     buckets: UInt64s  # of the entries, ascending, so that a query or a merge finds a bucket's close together
     entries: UInt8s
+
+
+NO_ADDITION = Addition(Rows.of(NO_ROW_IDS, b"", []), NO_ROW_IDS, np.empty((0, 0), np.uint8))
 
 
 def encoded(

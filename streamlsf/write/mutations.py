@@ -1,38 +1,54 @@
-"""The writes of one transaction. Each refuses bad input before it changes anything."""
+"""The writes of one transaction. Each refuses bad input before it changes anything.
+
+Small writes gather in a buffer, and are stored together before a read or the commit. Storing has a fixed cost
+of many times that of a row.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
-
-from streamlsf import metadata
-from streamlsf.arrays import UInt64s, distinct
+from streamlsf import limits, metadata
+from streamlsf.arrays import NO_ROW_IDS, UInt64s, distinct
 from streamlsf.conditions import parsing
-from streamlsf.errors import DuplicateIdError
+from streamlsf.errors import DuplicateIdError, InvalidInputError
 from streamlsf.inputs import Batch
 from streamlsf.results import Id
 from streamlsf.search import matching
 from streamlsf.search.view import View, view_at
 from streamlsf.storage import ids, items, keys
-from streamlsf.storage.blocks import Rows
-from streamlsf.storage.lmdb.environment import Environment
 from streamlsf.storage.lmdb.values import Txn, put_packed
 from streamlsf.storage.state import State
-from streamlsf.write import duplicates, entries
+from streamlsf.theory.tensoring import most_passes
+from streamlsf.write import duplicates
+from streamlsf.write.appends import NO_ITEMS, NewItems, append
+from streamlsf.write.commits import Handle
 
+REFUSALS = (InvalidInputError, DuplicateIdError)  # after which the transaction is as it was
+
+_SMALL_WRITE_ROWS = 64
+_BUFFER_BYTES = 2**22
 _USUAL_ITEM_BYTES = 1_024
+_ROW_BYTES = 256  # that Python needs to hold one
+
+
+class _Item(NamedTuple):
+    id: bytes
+    vector: bytes
+    metadata: bytes | None
 
 
 class Mutations:
-    def __init__(
-        self, current_txn: Callable[[], Txn], environment: Environment, state: State, threads: int
-    ) -> None:
+    def __init__(self, current_txn: Callable[[], Txn], handle: Handle, state: State) -> None:
         """It keeps no reference to the transaction, as a forked child must be able to drop them all."""
-        self._current_txn, self.state, self._threads = current_txn, state, threads
+        self._current_txn, self._handle, self.state = current_txn, handle, state
         self._metadata_before = state.metadata_written
         # Until it changes items, a transaction reads the very pages of the last commit.
-        self._view = view_at(environment, self.txn, self.txn.id() - 1)
+        self._view = view_at(handle.environment, self.txn, self.txn.id() - 1)
+        self._buffer: dict[bytes, _Item | None] = {}  # by key, in the order of writing; None removes one
+        self._buffered_bytes = 0
 
     @property
     def txn(self) -> Txn:
@@ -41,13 +57,31 @@ class Mutations:
     @property
     def view(self) -> View:
         """With the writes so far."""
+        self.flush()
+        return self._stored_view()
+
+    def _stored_view(self) -> View:
         if self._view.state.changes != self.state.changes:
             self._view = self._view.after_writing(self.state)
         return self._view
 
-    @property
-    def items_written(self) -> int:
-        """Large metadata causes as much upkeep as many items do, and counts as that."""
+    def flush(self) -> None:
+        if not (buffer := self._buffer):
+            return
+        self._buffer, self._buffered_bytes, id_keys = {}, 0, list(buffer)
+        found, replaced = self._find(id_keys)
+        new = NO_ITEMS
+        if written := {key: item for key, item in buffer.items() if item}:
+            encoded, vectors, packed = map(list, zip(*written.values(), strict=True))
+            new = NewItems(encoded, list(written), b"".join(vectors), packed)
+        self._append(new, replaced, [id_keys[row] for row in found if id_keys[row] not in written])
+
+    def finish(self) -> int:
+        """Comes before the commit. Returns how many items were written or removed.
+
+        Large metadata causes as much upkeep as many items do, and counts as that.
+        """
+        self.flush()
         size = self.state.metadata_written - self._metadata_before
         return max(self.state.changes - self._view.committed.changes, size // _USUAL_ITEM_BYTES)
 
@@ -64,19 +98,21 @@ class Mutations:
         last_rows = {encoded: row for row, encoded in enumerate(batch.ids)}
         if len(last_rows) < len(batch.ids):
             batch = batch.select(sorted(last_rows.values()))
-        id_keys = list(map(ids.key_of, batch.ids))
-        self._add_batch(batch, id_keys, replaced=self._find(id_keys)[1])
+        self._write(self._new_items(batch, list(map(ids.key_of, batch.ids))))
 
     def insert_new(self, batch: Batch, floor: float) -> list[Id | None]:
         given = metadata.unpack_many(b"".join(batch.ids), len(batch.ids))
-        originals = duplicates.find(self.txn, self.view, batch.vectors, given, floor, self._threads)
+        originals = duplicates.find(self.txn, self.view, batch.vectors, given, floor, self._handle.threads)
         new_rows = [row for row, original in enumerate(originals) if original is None]
         self._insert(batch.select(new_rows), new_rows)
         return originals
 
     def update_metadata(self, encoded: list[bytes], updates: list[bytes | None], replace: bool) -> int:
         """A segment never changes, so the items are written again, with their stored vectors."""
-        rows, row_ids = self._find(list(map(ids.key_of, encoded)))
+        id_keys = list(map(ids.key_of, encoded))
+        if not self._buffer.keys().isdisjoint(id_keys):
+            self.flush()
+        rows, row_ids = self._find(id_keys)
         ordered = distinct(row_ids)
         described = items.METADATA.take(self.txn, ordered) if not replace else None
         packed: dict[int, bytes | None] = (
@@ -86,23 +122,39 @@ class Mutations:
             packed[row_id] = _merged(None if replace else packed.get(row_id), updates[row], row)
         for records in items.records_in_parts(self.txn, self.state, ordered):
             stored_ids, new = records.split_tails(), list(map(packed.get, records.row_ids.tolist()))
-            self._add(stored_ids, list(map(ids.key_of, stored_ids)), records.heads, new, records.row_ids)
+            again = NewItems(stored_ids, list(map(ids.key_of, stored_ids)), records.heads, new)
+            self._write(again, records.row_ids)
         return len(packed)
 
     def delete(self, chosen: list[bytes] | parsing.Condition) -> int:
-        if isinstance(chosen, list):
-            id_keys = list(map(ids.key_of, dict.fromkeys(chosen)))
-            rows, row_ids = self._find(id_keys)
-            ids.remove(self.txn, self.state, [id_keys[row] for row in rows])
-        else:
+        if not isinstance(chosen, list):
             row_ids = matching.row_ids(self.txn, self.view, chosen)
             for records in items.records_in_parts(self.txn, self.state, row_ids):
-                ids.remove(self.txn, self.state, list(map(ids.key_of, records.split_tails())))
-        self._remove(row_ids)
+                self._append(NO_ITEMS, records.row_ids, list(map(ids.key_of, records.split_tails())))
+            return len(row_ids)
+        id_keys = list(map(ids.key_of, dict.fromkeys(chosen)))
+        if len(id_keys) < _SMALL_WRITE_ROWS:
+            existing = [id_keys[row] for row in self._existing(id_keys)]
+            self._put_in_buffer(dict.fromkeys(existing), 0)
+            return len(existing)
+        self.flush()
+        rows, row_ids = self._find(id_keys)
+        self._append(NO_ITEMS, row_ids, [id_keys[row] for row in rows])
         return len(row_ids)
 
     def _find(self, id_keys: list[bytes]) -> tuple[list[int], UInt64s]:
-        return self.view.id_table(self.txn).find(self.txn, id_keys)
+        """Among the stored items, which are not those of the buffer."""
+        return self._stored_view().id_table(self.txn).find(self.txn, id_keys)
+
+    def _existing(self, id_keys: list[bytes]) -> list[int]:
+        if len(id_keys) >= _SMALL_WRITE_ROWS:
+            self.flush()
+            return self._find(id_keys)[0]
+        txn, buffer = self.txn, self._buffer
+        table = self._stored_view().id_table(txn)
+        return [
+            row for row, key in enumerate(id_keys) if (buffer[key] if key in buffer else table.has(txn, key))
+        ]
 
     def _insert(self, batch: Batch, row_numbers: range | list[int]) -> None:
         def refuse(row: int, why: str) -> DuplicateIdError:
@@ -115,50 +167,42 @@ class Mutations:
                 if (first := first_rows.setdefault(encoded, row)) != row:
                     raise refuse(row, f"repeats row {row_numbers[first]}")
         id_keys = list(map(ids.key_of, batch.ids))
-        existing, row_ids = self._find(id_keys)
-        if existing:
+        if existing := self._existing(id_keys):
             raise refuse(existing[0], "is already in the index")
-        self._add_batch(batch, id_keys, replaced=row_ids)
+        self._write(self._new_items(batch, id_keys), NO_ROW_IDS)
 
-    def _add_batch(self, batch: Batch, id_keys: list[bytes], replaced: UInt64s) -> None:
+    def _new_items(self, batch: Batch, id_keys: list[bytes]) -> NewItems:
         stored = batch.vectors.astype(self.state.dtype, copy=False).tobytes()
-        self._add(batch.ids, id_keys, stored, batch.metadata or [], replaced)
+        return NewItems(batch.ids, id_keys, stored, batch.metadata or [None] * len(id_keys))
 
-    def _add(
-        self,
-        encoded: list[bytes],
-        id_keys: list[bytes],
-        stored: bytes,
-        packed: list[bytes | None],
-        replaced: UInt64s,
-    ) -> None:
-        txn, state, view = self.txn, self.state, self.view
-        id_table, vectors = view.id_table(txn), items.as_vectors(state, stored)
-        signatures, best_scores = view.matrix.route(
-            vectors, state.serving.plan, self._threads
-        )  # the last thing that can refuse
+    def _write(self, new: NewItems, replaced: UInt64s | None = None) -> None:
+        """`replaced` are the stored items with these ids, if the caller knows them."""
+        if len(new.keys) < _SMALL_WRITE_ROWS and not self._may_refuse_a_vector():
+            size = self.state.vector_bytes
+            rows = {
+                key: _Item(new.ids[row], new.vectors[row * size : (row + 1) * size], new.metadata[row])
+                for row, key in enumerate(new.keys)
+            }
+            self._put_in_buffer(rows, len(new.vectors) + sum(map(len, filter(None, new.metadata))))
+        elif new.keys:
+            self.flush()
+            self._append(new, self._find(new.keys)[1] if replaced is None else replaced, [])
 
-        self._remove(replaced)
-        first = state.next_row_id
-        row_ids = np.arange(first, first + len(vectors), dtype=np.uint64)
-        state.next_row_id += len(row_ids)
-        state.count += len(row_ids)
-        # Readers count on a block's staying put once a later item has existed.
-        items.records(state).append(txn, Rows.of(row_ids, stored, encoded), closed_below=max(first - 1, 0))
-        id_table.put(txn, state, id_keys, row_ids)
-        for addition in entries.encoded(
-            view.matrix, state.serving.plan, row_ids, vectors, signatures, self._threads
-        ):
-            entries.store(txn, state.serving, state.dim, addition)
-        entries.note_drift(state, view.matrix, best_scores)
-        present = [row for row, fields in enumerate(packed) if fields]
-        described = Rows.of(row_ids[present], b"", list(filter(None, packed)))
-        items.METADATA.append(txn, described)
-        state.metadata_written += len(described.tails)
+    def _may_refuse_a_vector(self) -> bool:
+        """For its number of copies. That must happen in the call that brings it."""
+        plan = self.state.serving.plan
+        return math.comb(most_passes(plan), plan.eta) > limits.MAX_COPIES
 
-    def _remove(self, row_ids: UInt64s) -> None:
-        self.state.deleted_end = items.DELETED.append(self.txn, self.state.deleted_end, row_ids)
-        self.state.count -= len(row_ids)
+    def _put_in_buffer(self, rows: dict[bytes, _Item | None] | dict[bytes, _Item], size: int) -> None:
+        for key in rows:
+            self._buffer.pop(key, None)
+        self._buffer.update(rows)
+        self._buffered_bytes += size + _ROW_BYTES * len(rows)
+        if self._buffered_bytes >= _BUFFER_BYTES:
+            self.flush()
+
+    def _append(self, new: NewItems, gone: UInt64s, removed_keys: list[bytes]) -> None:
+        append(self.txn, self._handle, self._stored_view(), self.state, new, gone, removed_keys)
 
 
 def _merged(stored: bytes | None, update: bytes | None, row: int) -> bytes | None:

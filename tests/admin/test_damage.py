@@ -26,6 +26,7 @@ TABLES = {
     "segments": keys.SEGMENTS,
     "segment directory": keys.SEGMENT_DIRECTORY,
     "id log": keys.ID_LOG,
+    "journal": keys.JOURNAL,
     "queries": keys.QUERIES,
     "records": keys.RECORDS,
     "state": keys.STATE,

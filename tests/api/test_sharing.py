@@ -29,7 +29,7 @@ def filled(path, batches=3):
 def test_sixteen_readers_see_whole_commits_through_generation_switches(path):
     def run():
         shrink_policies()
-        return sharing.share(path, WORKLOAD, readers=16, batches=32)
+        return sharing.share(path, WORKLOAD, readers=16, batches=32, upkeep="background")
 
     seen = in_child(run)
     assert len(set().union(*(each.generations for each in seen))) >= 2

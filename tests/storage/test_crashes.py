@@ -7,14 +7,14 @@ import signal
 import sys
 import threading
 from collections import Counter
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 
 import numpy as np
 import pytest
 
 import streamlsf
-from tools.stress import kills
+from tools.stress import company, kills
 from tools.stress.children import DiedError, in_child
 from tools.stress.disk import recorded
 from tools.stress.workload import Workload, shrink_policies
@@ -29,6 +29,15 @@ def test_kills_during_every_activity_lose_nothing(path):
         if batches > 30 and all(hits[aim] >= 2 for aim in kills.AIMED_AT):
             return
     pytest.fail(f"some activity was never hit: {hits}")
+
+
+@pytest.mark.parametrize("part", [company.among_writers, company.among_threads])
+def test_kills_among_writers_maintainers_and_threads_that_share_commits_lose_nothing(path, part):
+    def run():
+        with closing(part(path, seed=1)) as survived:
+            return next(stats.items for _, stats in itertools.islice(survived, 12, None) if stats.generation)
+
+    assert in_child(run) > 0
 
 
 def test_a_successor_sees_the_commit_that_its_writer_died_making(tmp_path, path):

@@ -32,3 +32,9 @@ def test_the_replay_notices_a_missing_sync(recording, name):
     assert len(careless) < len(calls)
     with pytest.raises((AssertionError, streamlsf.Error)):
         power_cuts.cut_everywhere(scratch, careless, "commit", cuts=1, seed=0)
+
+
+@pytest.mark.parametrize("writer", power_cuts.WRITERS[1:])
+def test_no_power_cut_loses_a_write_beside_other_threads_and_processes(tmp_path, writer):
+    calls = power_cuts.record(tmp_path.resolve(), 6, "commit", writer)
+    assert power_cuts.cut_everywhere(tmp_path.resolve(), calls, "commit", cuts=2, seed=0) > 30

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import multiprocessing
+import signal
 import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +12,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 FORK = multiprocessing.get_context("fork")
+_SIGNAL_ON_PARENTS_DEATH = 1
 PATIENCE = 180.0  # seconds; only a hang takes this long
 
 
@@ -17,11 +20,18 @@ class DiedError(Exception):
     """The child ended without an answer."""
 
 
+def _end_with_parent() -> None:
+    """Or the children of a child that is killed would run on. Only Linux offers it."""
+    if set_option := getattr(ctypes.CDLL(None), "prctl", None):
+        set_option(_SIGNAL_ON_PARENTS_DEATH, signal.SIGKILL)
+
+
 class Child:
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self._answers, answering = FORK.Pipe(duplex=False)
 
         def run() -> None:
+            _end_with_parent()
             try:
                 answering.send((True, function(*arguments)))
             except BaseException:

@@ -21,14 +21,14 @@ from streamlsf.admin import maintenance
 from streamlsf.storage.index_folder import DATA_FILE
 from tools.common import hardware, table
 from tools.stress.children import DiedError, in_child
-from tools.stress.workload import Workload, shrink_policies
+from tools.stress.workload import HOT, Workload, shrink_policies
 
 WORKLOAD, BATCHES = Workload(), 9
 REFUSED, FOUND, HARMLESS, SIGNAL = "refused on opening", "found by verify", "harmless", "a signal"
 
 
 def build(path: Path) -> None:
-    """A compact index with something in every table: pages, log, deletes, metadata and queries."""
+    """A compact index with something in every table: pages, log, deletes, metadata, queries and journal."""
 
     def write() -> None:
         shrink_policies()
@@ -37,8 +37,10 @@ def build(path: Path) -> None:
                 WORKLOAD.write(index)
             index.calibrate([WORKLOAD.vector(item) for item in range(40)])
             index.optimize()
-            shrink_policies(least_log=10**6)
+            shrink_policies(least_log=10**6, journal_writes=0)
             WORKLOAD.write(index)
+            shrink_policies(least_log=10**6)
+            index.update_metadata(HOT[:2], {"version": BATCHES})
             assert index.stats().pending_entries
 
     in_child(write)

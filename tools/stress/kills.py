@@ -2,8 +2,8 @@
 
     python -m tools.stress.kills [--kills 1000] [--seed 0]
 
-Half of the kills come at a random time. The others come at a random time within a chosen activity,
-because some take too small a share of the time to be hit often.
+Half of the kills come at a random time, and half of those hit a writer with its thread. The others come at a
+random time within a chosen activity, because some take too small a share of the time to be hit often.
 """
 
 from __future__ import annotations
@@ -73,7 +73,7 @@ class Victim:
         self._began = [0.0] * len(ACTIVITIES)
         self._aim: str | None = None
 
-    def live(self, aim: str | None, share: float, compacts: bool) -> None:
+    def live(self, aim: str | None, share: float, compacts: bool, upkeep: str) -> None:
         shrink_policies()
         self._watch_upkeep()
         self._aim, self._share = aim, share
@@ -81,7 +81,7 @@ class Victim:
         if aim is None:
             kill_self_in(share * _LONGEST_LIFE)
         while True:
-            with streamlsf.open(self.path, self.workload.dim) as index:
+            with streamlsf.open(self.path, self.workload.dim, upkeep=upkeep) as index:
                 for _ in range(4):
                     with self._doing("commit"):
                         self.acknowledged.value = self.workload.write(index)
@@ -130,7 +130,8 @@ def kills(path: Path, seed: int) -> Iterator[tuple[str, int]]:
         alone = aim == "compaction" or rng.random() < 0.5
         with nullcontext() if alone else streamlsf.open(path, readonly=True):
             try:
-                in_child(victim.live, aim, rng.random(), alone)
+                upkeep = "background" if aim is None and rng.random() < 0.5 else "inline"
+                in_child(victim.live, aim, rng.random(), alone, upkeep)
             except DiedError as death:
                 assert death.args == (-signal.SIGKILL,), f"the writer died by itself: {death}"
             with streamlsf.open(path) as index:

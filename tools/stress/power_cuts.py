@@ -10,8 +10,10 @@ from __future__ import annotations
 
 import argparse
 import filecmp
+import itertools
 import shutil
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,35 +22,78 @@ import numpy as np
 import streamlsf
 from streamlsf.admin import maintenance
 from tools.common import hardware, table
+from tools.stress import single_rows
+from tools.stress.children import FORK, Child
 from tools.stress.disk import LOCK_FILES, Call, Disk, everything, recorded
 from tools.stress.workload import Workload, shrink_policies
 
 _WORKLOAD = Workload(batch=60, cycle=8, dim=16)
-_INDEX, _BACKUP, _ACKNOWLEDGED = "new/index", "backup", "acknowledged"
+_INDEX, _BACKUP, _ROWS, _ACKNOWLEDGED = "new/index", "backup", "rows", "acknowledged"
 
 
-def write(root: Path, batches: int, durability: str) -> None:
-    """Creates an index, writes, backs it up, compacts it, and writes on."""
+def _acknowledge(root: Path, subject: str, number: int) -> None:
+    with (root / _ACKNOWLEDGED).open("ab", buffering=0) as acknowledgements:
+        acknowledgements.write(f"{subject} {number}".encode())
+
+
+def begin(root: Path) -> None:
     shrink_policies()
-    with (root / _ACKNOWLEDGED).open("wb", buffering=0) as acknowledgements:
-
-        def acknowledge(folder: str, number: int) -> None:
-            acknowledgements.write(f"{folder} {number}".encode())
-
-        with streamlsf.open(root / _INDEX, _WORKLOAD.dim, durability=durability) as index:
-            acknowledge(_INDEX, 0)
-            for _ in range(batches - 1):
-                acknowledge(_INDEX, _WORKLOAD.write(index))
-            index.backup(root / _BACKUP)
-            acknowledge(_BACKUP, batches - 1)
-        maintenance.compact(root / _INDEX)
-        with streamlsf.open(root / _INDEX, durability=durability) as index:
-            acknowledge(_INDEX, _WORKLOAD.write(index))
+    (root / _ACKNOWLEDGED).touch()
 
 
-def record(scratch: Path, batches: int, durability: str) -> list[Call]:
+def alone(root: Path, batches: int, durability: str, upkeep: str = "inline") -> None:
+    """Creates an index, writes, backs it up, compacts it, and writes on."""
+    with streamlsf.open(root / _INDEX, _WORKLOAD.dim, durability=durability, upkeep=upkeep) as index:
+        _acknowledge(root, _INDEX, 0)
+        for _ in range(batches - 1):
+            _acknowledge(root, _INDEX, _WORKLOAD.write(index))
+        index.backup(root / _BACKUP)
+        _acknowledge(root, _BACKUP, batches - 1)
+    maintenance.compact(root / _INDEX)
+    with streamlsf.open(root / _INDEX, durability=durability, upkeep=upkeep) as index:
+        _acknowledge(root, _INDEX, _WORKLOAD.write(index))
+
+
+def with_a_thread(root: Path, batches: int, durability: str) -> None:
+    alone(root, batches, durability, "background")
+
+
+def two_writers_and_a_maintainer(root: Path, batches: int, durability: str) -> None:
+    done = FORK.RawValue("b")
+
+    def write(upkeep: str) -> None:
+        with streamlsf.open(root / _INDEX, durability=durability, upkeep=upkeep) as index:
+            for _ in range(batches // 2):
+                _acknowledge(root, _INDEX, _WORKLOAD.write(index))
+
+    def maintain() -> None:
+        while not done.value:  # it is not killed, as that could come between a call and its record
+            maintenance.maintain(root / _INDEX)
+            time.sleep(0.05)
+
+    streamlsf.open(root / _INDEX, _WORKLOAD.dim).close()
+    _acknowledge(root, _INDEX, 0)
+    maintainer = Child(maintain)
+    try:
+        for writer in [Child(write, "background"), Child(write, "external")]:
+            writer.result()
+    finally:
+        done.value = True
+        maintainer.result()
+
+
+def shared_commits(root: Path, batches: int, durability: str) -> None:
+    with streamlsf.open(root / _ROWS, single_rows.DIM, durability=durability, upkeep="background") as index:
+        single_rows.write(index, lambda writer, number: _acknowledge(root, str(writer), number), batches)
+
+
+WRITERS = [each.__name__ for each in (alone, with_a_thread, two_writers_and_a_maintainer, shared_commits)]
+
+
+def record(scratch: Path, batches: int, durability: str, writer: str = "alone") -> list[Call]:
     (root := scratch / "root").mkdir()
-    code = f"from {__spec__.name} import *; write(Path({str(root)!r}), {batches}, {durability!r})"
+    code = f"{writer}(Path({str(root)!r}), {batches}, {durability!r})"
+    code = f"from {__spec__.name} import *; begin(Path({str(root)!r})); {code}"
     status, calls = recorded(scratch, root, code)
     assert status == 0
     disk = Disk(root)
@@ -73,12 +118,15 @@ def cut_everywhere(scratch: Path, calls: list[Call], durability: str, cuts: int,
     for call in calls:
         is_acknowledgement = call.kind == "write" and call.path.name == _ACKNOWLEDGED
         if is_acknowledgement:
-            folder, number = call.data.decode().split()
-            acknowledged[folder] = int(number)
+            subject, number = call.data.decode().split()
+            acknowledged[subject] = max(int(number), acknowledged.get(subject, 0))
         for survives in choices if is_acknowledgement or call.kind == "sync" else ():
             shutil.rmtree(image := scratch / "image", ignore_errors=True)
             disk.restore(image, survives)
-            _check(image / _INDEX, acknowledged.get(_INDEX), may_lose=int(durability == "relaxed"))
+            if acknowledged.keys() - {_INDEX, _BACKUP} or (image / _ROWS).exists():
+                _check_rows(image / _ROWS, acknowledged, may_lose=int(durability == "relaxed"))
+            else:
+                _check(image / _INDEX, acknowledged.get(_INDEX), may_lose=int(durability == "relaxed"))
             if (image / _BACKUP).exists() or _BACKUP in acknowledged:
                 _check(image / _BACKUP, acknowledged.get(_BACKUP), may_lose=0)
             checked += 1
@@ -93,20 +141,33 @@ def _check(path: Path, acknowledged: int | None, may_lose: int) -> None:
     assert batches >= (acknowledged or 0) - may_lose, f"batch {acknowledged} was acknowledged, and is lost"
 
 
+def _check_rows(path: Path, acknowledged: dict[str, int], may_lose: int) -> None:
+    with streamlsf.open(path, None if acknowledged else single_rows.DIM) as index:
+        numbers = single_rows.check(index)
+    for writer, number in acknowledged.items():
+        assert numbers[int(writer)] >= number - may_lose, f"write {number} of thread {writer} is lost"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--batches", type=int, default=45)
     parser.add_argument("--cuts", type=int, default=3, help="at each point")
     parser.add_argument("--seed", type=int, default=0)
     options, rows = parser.parse_args(), []
-    for durability in ("commit", "relaxed"):
+    for writer, durability in itertools.product(WRITERS, ("commit", "relaxed")):
         with tempfile.TemporaryDirectory() as folder:
-            calls = record(scratch := Path(folder).resolve(), options.batches, durability)
+            calls = record(scratch := Path(folder).resolve(), options.batches, durability, writer)
             checked = cut_everywhere(scratch, calls, durability, options.cuts, options.seed)
         rows.append(
-            [durability, f"{len(calls):,}", sum(call.kind == "sync" for call in calls), f"{checked:,}"]
+            [
+                writer.replace("_", " "),
+                durability,
+                f"{len(calls):,}",
+                sum(call.kind == "sync" for call in calls),
+                f"{checked:,}",
+            ]
         )
-    print(table(["durability", "calls recorded", "syncs", "power cuts survived"], rows))
+    print(table(["writers", "durability", "calls recorded", "syncs", "power cuts survived"], rows))
     print(hardware())
 
 

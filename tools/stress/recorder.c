@@ -12,6 +12,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -21,6 +22,22 @@
 
 enum { SECTOR = 512 };
 
+static _Thread_local int is_syncing;
+
+/* A sync holds the log's lock, so that what others write meanwhile is logged after it. */
+static long open_log(void) {
+    long log = syscall(SYS_openat, AT_FDCWD, getenv("RECORDER_LOG"), O_WRONLY | O_APPEND | O_CREAT, 0600);
+    if (!is_syncing) syscall(SYS_flock, log, LOCK_EX);
+    return log;
+}
+
+static void close_log(long log) {
+    int saved = errno;
+    syscall(SYS_flock, log, LOCK_UN);
+    syscall(SYS_close, log);
+    errno = saved;
+}
+
 static void record(const char *kind, const char *path, long number, const void *data, size_t size) {
     const char *root = getenv("RECORDER_ROOT");
     if (!root || strncmp(path, root, strlen(root))) return;
@@ -28,9 +45,9 @@ static void record(const char *kind, const char *path, long number, const void *
     char head[PATH_MAX + 64];
     int length = snprintf(head, sizeof head, "%s %ld %zu %s\n", kind, number, size, path);
     struct iovec parts[] = {{head, (size_t)length}, {(void *)data, size}};
-    long log = syscall(SYS_openat, AT_FDCWD, getenv("RECORDER_LOG"), O_WRONLY | O_APPEND | O_CREAT, 0600);
+    long log = open_log();
     if (syscall(SYS_writev, log, parts, 2) != (long)(length + size)) abort();
-    syscall(SYS_close, log);
+    close_log(log);
     errno = saved;
 }
 
@@ -82,8 +99,12 @@ ssize_t writev(int fd, const struct iovec *parts, int count) {
 
 #define SYNC(name)                                           \
     int name(int fd) {                                       \
+        long log = open_log();                               \
+        is_syncing = 1;                                      \
         int failed = REAL(name)(fd);                         \
         if (!failed) record_open_file("sync", fd, 0, "", 0); \
+        is_syncing = 0;                                      \
+        close_log(log);                                      \
         return failed;                                       \
     }
 SYNC(fsync)

@@ -54,13 +54,16 @@ def read(path: Path, workload: Workload, seed: int, started: Any, done: Any) -> 
     return Seen(snapshots, searches, set(batches), generations)
 
 
-def share(path: Path, workload: Workload, readers: int, batches: int) -> list[Seen]:
+def share(
+    path: Path, workload: Workload, readers: int, batches: int, upkeep: str | None = None
+) -> list[Seen]:
+    os.environ["STREAMLSF_CHECK_CACHES"] = "1"
     streamlsf.open(path, workload.dim).close()
     started, done = FORK.Barrier(readers + 1), FORK.RawValue("b")
     children = [Child(read, path, workload, seed, started, done) for seed in range(readers)]
     try:
         started.wait(PATIENCE)
-        with streamlsf.open(path) as index:
+        with streamlsf.open(path, upkeep=upkeep) as index:
             for _ in range(batches):
                 workload.write(index)
                 assert index.stats().upkeep_error is None

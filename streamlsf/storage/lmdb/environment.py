@@ -40,6 +40,10 @@ _never_freed: list[object] = []
 _enlarged: deque[Environment] = deque()
 
 
+class UnsyncedError(StorageError):
+    """The commit stands, but a power cut may take it."""
+
+
 class Owner(Protocol):
     closed: bool
 
@@ -186,9 +190,11 @@ class Environment(MappedFile):
                     if not self._opened().reader_check():
                         raise
 
-    def begin_write(self, session: Session, *, repeatable: bool, timeout: float = math.inf) -> None:
+    def begin_write(
+        self, session: Session, *, repeatable: bool, timeout: float = math.inf, waited: float = 0.0
+    ) -> None:
         """Waits until other writers are done. A repeatable write can be run again in a larger map."""
-        deadline = time.monotonic() + timeout
+        deadline = time.monotonic() + timeout - waited
         while not self._take_turn(session, deadline):
             if time.monotonic() >= deadline and not self._is_about_to_be_free():
                 raise self.busy_error(timeout)
@@ -305,7 +311,9 @@ class Environment(MappedFile):
             try:
                 self.sync()
             except lmdb.Error as fault:
-                raise StorageError(f"the commit was made, but syncing {self.path} failed: {fault}") from fault
+                raise UnsyncedError(
+                    f"the commit was made, but syncing {self.path} failed: {fault}"
+                ) from fault
 
     def sync(self) -> None:
         self._opened().sync(True)
