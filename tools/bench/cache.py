@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -36,6 +37,23 @@ def built(folder: Path, build: Callable[[Path], dict[str, Any]], rebuild: bool =
 def scratch(cache: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=cache) as folder:
         yield Path(folder)
+
+
+@contextmanager
+def copy_in_memory(folder: Path, cache: Path) -> Iterator[Path]:
+    """A scratch copy that has just been read. The original leaves the page cache, to make room for it."""
+    with scratch(cache) as parent:
+        copy = shutil.copytree(folder, parent / folder.name)
+        os.sync()
+        for path in files_in(folder):
+            with path.open("rb") as file:
+                if hasattr(os, "posix_fadvise"):
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        for path in files_in(copy):
+            with path.open("rb", buffering=0) as file:
+                while file.read(2**22):
+                    pass
+        yield copy
 
 
 def files_in(folder: Path) -> list[Path]:

@@ -1,7 +1,7 @@
 """An application's workload: UUIDs, text, tenants and dates, beside other embedded stores.
 
 Each search has a condition with values of its own, and returns the texts of its ten hits. Each store runs in
-a process of its own, at the quickest of its settings that reaches a recall of 0.95, and they take turns.
+a process of its own, at the quickest of its settings that reaches a recall of 0.95, one after another.
 """
 
 from __future__ import annotations

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-import os
-import shutil
-from contextlib import ExitStack, closing
+from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 
@@ -27,21 +24,19 @@ def time_conditions(
         loading.load(root, workload, key, rebuild and key == OURS)
     asked = questions(workload, 3 * queries, K)
     spare_rows = [workload.spare_row(number) for number in range(len(asked) * queries)]
-    with ExitStack() as stack:
-        scratch, workers = stack.enter_context(cache.scratch(root)), {}
-        for key in stores:
-            folder = shutil.copytree(loading.folder_of(root, workload, key), scratch / key)
-            workers[key] = stack.enter_context(closing(Contender(key, folder, workload.data.dim)))
-        os.sync()
-        for worker, cases in itertools.product(workers.values(), asked.values()):
-            worker.call(warm_up, cases)
-        timings: Timings = {name: {} for name in asked}
-        for with_writes in (False, True):
+    timings: Timings = {name: {} for name in asked}
+    for key in stores:
+        command.progress(f"{workload.rows:,} rows: {key}")
+        with (
+            cache.copy_in_memory(loading.folder_of(root, workload, key), root) as folder,
+            closing(Contender(key, folder, workload.data.dim)) as worker,
+        ):
+            for cases in asked.values():
+                worker.call(warm_up, cases)
+            quiet = [worker.call(time_condition, cases, [], None) for cases in asked.values()]
             for number, (name, cases) in enumerate(asked.items()):
-                command.progress(f"{workload.rows:,} rows: {name}{', after writes' * with_writes}")
-                writes = spare_rows[number :: len(asked)] if with_writes else []
-                for key, worker in workers.items():
-                    timings[name][key] = worker.call(time_condition, cases, writes, timings[name].get(key))
+                writes = spare_rows[number :: len(asked)]
+                timings[name][key] = worker.call(time_condition, cases, writes, quiet[number])
     return timings
 
 

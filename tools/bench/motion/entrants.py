@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from importlib.metadata import version
 from pathlib import Path
@@ -82,13 +79,6 @@ def _load(entrant: Entrant, stream: Stream, folder: Path) -> dict[str, Any]:
 class Loaded(NamedTuple):
     folder: Path
     optimized: list[tuple[int, float]]  # rows, and the entries that a search scans
-
-    @contextmanager
-    def copy(self, root: Path) -> Iterator[Path]:
-        with cache.scratch(root) as scratch:
-            copied = shutil.copytree(self.folder, scratch / "store")
-            os.sync()
-            yield copied
 
 
 def loaded(root: Path, entrant: Entrant, stream: Stream, rebuild: bool) -> Loaded:

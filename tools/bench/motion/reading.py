@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import itertools
 import os
+import resource
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tools import common
-from tools.bench import command
+from tools.bench import cache, command
 from tools.bench.application.stores import Store, Streamlsf
 from tools.bench.application.workload import Batch, Question
 from tools.bench.curves import TARGET
@@ -43,6 +44,7 @@ class Beside(NamedTuple):
     recalls: dict[str, float]
     busy: dict[str, Latencies]  # by writer
     commits: dict[str, Commits]
+    disk_waits: list[int]  # the reader's major page faults: with many, the store was not all in memory
 
 
 class _Process:
@@ -60,6 +62,10 @@ def _open(entrant: Entrant, folder: Path, dim: int, readonly: bool) -> None:
 
 def _close() -> None:
     _Process.store.close()
+
+
+def _major_faults() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_majflt
 
 
 def _tune(asked: dict[str, list[Question]]) -> dict[str, float]:
@@ -133,9 +139,9 @@ def measure(
     options: argparse.Namespace,
 ) -> Beside:
     """A store that hangs beside one writer starts afresh for the next."""
-    result, writers = Beside({}, {}, {}, {}), list(WRITERS)
+    result, writers = Beside({}, {}, {}, {}, []), list(WRITERS)
     while writers:
-        with loaded.copy(options.cache) as folder:
+        with cache.copy_in_memory(loaded.folder, options.cache) as folder:
             _run(entrant, folder, stream, asked, options, writers, result)
     return result
 
@@ -158,6 +164,7 @@ def _run(
         writer = stack.enter_context(entrant.worker(cores[-1:] if pinned else None)) if apart else reader
         reader.call(_open, entrant, folder, dim, apart)
         result.recalls.update(reader.call(_tune, asked))
+        faults = reader.call(_major_faults)
         if not result.idle:
             result.idle.update(reader.call(_read, seconds / 2))
         if apart:
@@ -175,6 +182,7 @@ def _run(
                     os.kill(worker.pid, signal.SIGKILL)
                 return
             start = stop
+        result.disk_waits.append(reader.call(_major_faults) - faults)
         for worker in {reader, writer}:
             worker.call(_close)
 
@@ -209,5 +217,6 @@ def report(results: dict[Entrant, Beside]) -> list[list[str]]:
         rows.append(["rows/s achieved", *(f"{c.rows_per_second:,.0f}" if c else "" for c in commits)])
         median, tail = _percentiles(own.commits[writer].seconds)
         verdicts.append([f"a commit of {writer}: p99 against p50", *command.at_most(tail / median, 3)])
+    rows.append(["pages that the reader waited for", *(f"{sum(result.disk_waits):,}" for result in each)])
     print(common.table(["ms, p50 / p99", *(entrant.title for entrant in results)], rows))
     return verdicts

@@ -12,7 +12,7 @@ import numpy as np
 
 import streamlsf
 from tools import common
-from tools.bench import command, processes
+from tools.bench import cache, command, processes
 from tools.bench.application.workload import Batch
 from tools.bench.motion.entrants import Entrant, Loaded
 from tools.bench.motion.stream import Stream
@@ -77,7 +77,7 @@ def _run(entrant: Entrant, folder: Path, stream: Stream, commits: int) -> Costs:
 
 
 def measure(entrant: Entrant, loaded: Loaded, stream: Stream, options: argparse.Namespace) -> Costs:
-    with loaded.copy(options.cache) as folder, entrant.worker() as worker:
+    with cache.copy_in_memory(loaded.folder, options.cache) as folder, entrant.worker() as worker:
         return worker.call(_run, entrant, folder, stream, options.commits or stream.rows // _ROWS_PER_COMMIT)
 
 
