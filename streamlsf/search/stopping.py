@@ -26,6 +26,7 @@ _LEVEL_PER_DRIFT, _MOST_FOR_DRIFT = 8.0, 0.8
 # The first protects queries that are unlike those of the calibration. The second serves alone, until levels
 # of an earlier stop score have been replaced.
 _MOST_PREDICTED, _MOST_PREDICTED_ALONE = 1.4, 0.4
+_MOST_PREDICTED_EXCESS = 0.02  # over what a low target allows
 _LAST_TRACED_LEVEL, _TRACING_MARGIN = 14.0, 3.0
 # More candidates than these add up to take longer than a scan of the vectors.
 _CANDIDATES_PER_ITEM, _CANDIDATES_PER_HIT, _FEW_CANDIDATES = 1 / 16, 16, 2_000
@@ -89,7 +90,7 @@ class Rules(dict[tuple[int, float | None, float], native.Rule]):
         if state.metric != "cosine":
             drift = abs(generation.drift - generation.calibrated_drift)
             level += min(_LEVEL_PER_DRIFT * drift, _MOST_FOR_DRIFT)
-        least_confidence = -math.log(predicted * (1 - recall))
+        least_confidence = -math.log(min(predicted * (1 - recall), 1 - recall + _MOST_PREDICTED_EXCESS))
         rule = functools.partial(rule, native.BY_STOP_SCORE, level, least_confidence=least_confidence)
         if (
             floor == NO_FLOOR

@@ -39,8 +39,8 @@ def test_new_queries_get_the_target_among_copies_and_evaluate_says_so(path, metr
         assert low < 0.95 and index.evaluate(recall=0.5).recall == pytest.approx(low, abs=0.12)
 
 
-@pytest.mark.parametrize(("clusters", "dim", "noise"), [(20, 32, 0.01), (60, 256, 0.02)])
-def test_queries_within_tight_clusters_get_the_target(path, metric, clusters, dim, noise):
+@pytest.mark.parametrize(("clusters", "dim", "noise"), [(20, 32, 0.001), (60, 256, 0.02)])
+def test_queries_within_and_beside_tight_clusters_get_the_target(path, metric, clusters, dim, noise):
     vectors = 5 * clustered(COUNT + 300, dim, centres=clusters, noise=noise)
     vectors *= 1 + noise * np.random.default_rng(0).standard_normal((len(vectors), 1)) / dim**0.5
     with streamlsf.open(path, dim, metric=metric, durability="relaxed") as index:
@@ -48,6 +48,7 @@ def test_queries_within_tight_clusters_get_the_target(path, metric, clusters, di
         index.optimize()
         assert recalls(index, vectors[COUNT:]).mean() >= 0.94
         assert recalls(index, vectors[COUNT:], recall=0.99).mean() >= 0.98
+        assert recalls(index, 5 * uniform(300, dim, 7)).mean() >= 0.94
 
 
 def test_few_queries_get_a_poor_answer_at_the_default(path):

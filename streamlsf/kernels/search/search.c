@@ -101,6 +101,20 @@ static bool order_says_nothing(const Search *search, Ranked next) {
            next.score > 1.3f * search->kth_score;
 }
 
+/* A cluster that is tighter than the rounding of its filters lies in any of their buckets. */
+static bool ties_with_last_find(const Search *search, Ranked next) {
+    const Filters *filters = search->filters;
+    size_t finds = search->finds.size / sizeof(size_t);
+    size_t step = finds ? ((size_t *)search->finds.data)[finds - 1] - 1 : 0;
+    if (!finds || step < leading_filters(filters)) return false;
+    float offset = filters->metric == DOT ? filters->outlier_radius : search->query->norm;
+    float rounding = 0.11f * offset / sqrtf((float)filters->width);
+    /* A looser cluster leaves more of its items unexplained than that. */
+    if (!(search->roughest.mul < 2 * FINE_STEP * rounding)) return false;
+    float fall = ((Ranked *)search->probed.data)[step].score - next.score;
+    return fall < filters->score_gain * search->query->norm * search->roughest.mul / FINE_STEP;
+}
+
 static bool selects_too_many(const Search *search, const Ranking *ranking) {
     const Rule *rule = &search->request->rule;
     size_t eta = search->contents->eta;
@@ -123,7 +137,8 @@ static bool should_stop(Search *search, SuccessProbability *success, Ranked next
     if (rule->radius && reaches_range_level(search, next)) return true;
     if (rule->radius && !(search->kth_score > search->floor)) return false;
     if (!finds_have_stopped(search) || order_says_nothing(search, next)) return false;
-    if (rule->kind == BY_STOP_SCORE) return reaches_stop_level(search, next);
+    if (rule->kind == BY_STOP_SCORE)
+        return !ties_with_last_find(search, next) && reaches_stop_level(search, next);
     /* The k-th estimate may flatter the k-th hit by about its error. */
     float error = fine_error(search, search->roughest.mul);
     return probability_reaches(success, search->probed.data, search->steps, search->kth_score - error,
