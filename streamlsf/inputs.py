@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,6 +64,8 @@ def _unpaired(ids: list[bytes], others: Any) -> str:
 
 
 def encode_ids(ids: Ids) -> list[bytes]:
+    if type(ids) is list:
+        return _encode_listed(ids)
     _refuse_keyed(ids)
     ids = column_as_list(ids)
     if isinstance(ids, np.ndarray):
@@ -76,7 +78,10 @@ def encode_ids(ids: Ids) -> list[bytes]:
         ids = ids.tolist() if ids.dtype.kind in "iuU" else ids
     if isinstance(ids, str | bytes | bytearray) or not isinstance(ids, Iterable):
         raise InvalidInputError(f"ids must be a sequence, not one {type(ids).__name__}; write [{ids!r:.40}]")
-    listed: list[Any] = list(ids)
+    return _encode_listed(list(ids))
+
+
+def _encode_listed(listed: list[Any]) -> list[bytes]:
     if (
         {*map(type, listed)} == {str}
         and max(map(len, listed)) <= limits.MAX_ID_BYTES // 4
@@ -145,6 +150,12 @@ def stored_vectors(vectors: ArrayLike, dim: int, metric: str, dtype: str) -> Flo
 
 def queries(vectors: ArrayLike, dim: int, metric: str) -> Floats:
     """A float32 copy of shape (n, dim). Under cosine, its rows have unit length."""
+    if (
+        metric == "cosine"
+        and _is_ready(vectors, dim)
+        and type(unit := native.normalize(vectors, dim)) is bytes
+    ):
+        return np.frombuffer(unit, np.float32).reshape(-1, dim)
     array = _numeric(vectors, dim)
     if array.shape == (0,):
         array = array.reshape(0, dim)
@@ -154,6 +165,17 @@ def queries(vectors: ArrayLike, dim: int, metric: str) -> Floats:
     if array.shape[1] != dim:
         raise InvalidInputError(f"row 0: the vector has dimension {array.shape[1]}, the index {dim}")
     return np.frombuffer(_prepared(array, metric, "row {}: the vector"), np.float32).reshape(-1, dim)
+
+
+def _is_ready(vectors: Any, dim: int) -> TypeGuard[Floats]:
+    """For the kernel as it is. The general way costs a one-row write more than its routing does."""
+    return (
+        type(vectors) is np.ndarray
+        and vectors.dtype == np.float32
+        and vectors.shape[1:] == (dim,)
+        and (flags := vectors.flags).c_contiguous
+        and flags.aligned
+    )
 
 
 def query(vector: ArrayLike, dim: int, metric: str) -> bytes:
@@ -286,11 +308,14 @@ def _normalized(array: np.ndarray[Any, Any], subject: str) -> bytes:
 
 def metadata_rows(metadata: Any, ids: list[bytes]) -> list[bytes | None]:
     """Each row's metadata in its stored form."""
-    if isinstance(metadata, Mapping | str | bytes | Set) or not isinstance(metadata, Iterable):
+    is_list = type(metadata) is list
+    if not is_list and (
+        isinstance(metadata, Mapping | str | bytes | Set) or not isinstance(metadata, Iterable)
+    ):
         raise InvalidInputError(
             f"metadata must be a list with a dict or None for each id, not {type(metadata).__name__}"
         )
-    rows, pack = list(column_as_list(metadata)), packer().pack
+    rows, pack = list(metadata if is_list else column_as_list(metadata)), packer().pack
     if len(rows) != len(ids):
         raise InvalidInputError(f"got {len(ids)} ids and {len(rows)} metadata: {_unpaired(ids, rows)}")
     if {*map(type, rows)} <= {dict, type(None)} and is_plain(rows):

@@ -18,8 +18,8 @@ from streamlsf.storage.state import State
 from streamlsf.storage.state_record import save_state
 from streamlsf.upkeep import generations
 from streamlsf.upkeep.runner import IDLE_SCALE, Upkeep
-from streamlsf.write.appends import empty_journal
 from streamlsf.write.commits import Handle
+from streamlsf.write.journaling import empty_journal
 
 
 def create(

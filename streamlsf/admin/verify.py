@@ -215,9 +215,8 @@ class _Checker:
         for rows in self.rows_of(items.records(state), "records"):
             self.expect(
                 not table
-                or np.array_equal(
-                    table.find(self.txn, list(map(ids.key_of, rows.split_tails())))[1], rows.row_ids
-                ),
+                or table.find(self.txn, list(map(ids.key_of, rows.split_tails())))[1]
+                == rows.row_ids.tolist(),
                 "ids: an id is missing, or leads to another item",
             )
             parts.append(rows.row_ids)

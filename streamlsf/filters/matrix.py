@@ -115,14 +115,16 @@ class FilterMatrix:
     def rotate(self, vectors: Floats) -> Floats:
         return np.frombuffer(self.kernel.rotate(vectors), np.float32).reshape(-1, padded(self.dim))
 
-    def route(self, vectors: Floats, plan: Plan, threads: int = 1) -> tuple[Signatures, Floats]:
-        """The vectors' signatures and best scores."""
+    def bounds_for(self, plan: Plan) -> tuple[float, int, int]:
+        """The score that an item's filters must reach, and how many of them it has at least and at most."""
         threshold = plan.update_threshold
         if self.metric != "cosine":  # it is minus a distance
             threshold *= abs(threshold) / 2
-        signatures, best_scores = self._route(
-            vectors, (threshold, plan.min_passes, most_passes(plan)), threads
-        )
+        return threshold, plan.min_passes, most_passes(plan)
+
+    def route(self, vectors: Floats, plan: Plan, threads: int = 1) -> tuple[Signatures, Floats]:
+        """The vectors' signatures and best scores."""
+        signatures, best_scores = self._route(vectors, self.bounds_for(plan), threads)
         if len(too_many := np.flatnonzero(signatures.copies(plan.eta) > limits.MAX_COPIES)):
             raise InvalidInputError(
                 f"row {too_many[0]}: the vector would be stored more than {limits.MAX_COPIES:,} times; "

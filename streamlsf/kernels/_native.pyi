@@ -1,3 +1,4 @@
+from array import array
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -8,7 +9,7 @@ from streamlsf.results import Hits
 _T = TypeVar("_T")
 
 # Any C-contiguous memory. row ids and bucket names are uint64, ends and rows int64.
-Bytes: TypeAlias = bytes | bytearray | memoryview | NDArray[Any]
+Bytes: TypeAlias = array[int] | bytes | bytearray | memoryview | NDArray[Any]
 
 # The C headers explain these.
 LANES: int

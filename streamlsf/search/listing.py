@@ -18,7 +18,8 @@ PAGE_ROWS = 512
 
 
 def get(txn: Txn, view: View, ids: list[bytes]) -> list[Item | None]:
-    rows, row_ids = view.id_table(txn).find(txn, list(map(key_of, ids)))
+    rows, listed = view.id_table(txn).find(txn, list(map(key_of, ids)))
+    row_ids = np.array(listed, np.uint64)
     records = items.take_records(txn, view.state, distinct(row_ids))
     stored_ids, found = records.split_tails(), _as_items(txn, view, records)
     result: list[Item | None] = [None] * len(ids)

@@ -91,14 +91,7 @@ class BlockTable:
                     cursor.delete()
         cursor.putmulti(self._packed(txn, rows))
 
-    def as_part(self, start: int, rows: Rows) -> tuple[journal.Slot, journal.Part]:
-        """For the journal. `start` is the table's end before these rows."""
-        if not len(rows):
-            return self.slot, journal.Part(start, start, memoryview(b""))
-        (block,) = native.pack_blocks(rows.row_ids, rows.heads, rows.tails, rows.ends, 2**31)
-        return self.slot, journal.Part(start, block.last_row_id + 1, memoryview(block.data))
-
-    def append_parts(self, txn: Txn, parts: list[journal.Part], closed_below: int) -> None:
+    def append_parts(self, txn: Txn, parts: list[journal.Part], closed_below: int = 0) -> None:
         try:
             rows = self.unpack([part.data for part in parts], NO_ROW_IDS, inside=False)
         except native.DamagedError:  # they are left for `verify` to name, and for their owner to replace

@@ -31,11 +31,6 @@ class ChunkedLog:
         )
         return end + len(rows)
 
-    def as_part(self, start: int, rows: UInt8s | UInt64s) -> tuple[journal.Slot, journal.Part]:
-        """For the journal. `start` is the log's end before these rows."""
-        data = with_checksum(rows.tobytes()) if len(rows) else b""
-        return self.slot, journal.Part(start, start + len(rows), memoryview(data))
-
     def append_parts(self, txn: Txn, parts: list[journal.Part]) -> None:
         if parts:
             self.append(txn, parts[0].start, self._rows(self._join_parts(parts)))

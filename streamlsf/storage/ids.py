@@ -7,12 +7,14 @@ which each process keeps in memory, and upkeep merges that into the tree in sort
 from __future__ import annotations
 
 import hashlib
+import struct
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from streamlsf import metadata
-from streamlsf.arrays import NO_ROW_IDS, UInt64s, runs_to_keep
+from streamlsf.arrays import UInt64s, runs_to_keep
 from streamlsf.kernels import native
 from streamlsf.storage import keys
 from streamlsf.storage.blocks import BlockTable, Rows
@@ -25,6 +27,8 @@ REMOVED = 2**64 - 1
 _LONGEST_PLAIN_ID = 200  # LMDB's keys are short, so a longer id goes by its hash
 _HASHED_TAG = b"\xc1"  # the one byte that starts no msgpack value
 _TREE_VALUE = np.dtype([("row_id", "<u8"), ("check", "<u4")])
+_HALVES_AND_CHECK = struct.Struct("<3I")
+_READ_BYTES = 2**20  # of the log, at a time
 
 
 def key_of(encoded: bytes) -> bytes:
@@ -41,15 +45,19 @@ def id_in_key(key: bytes) -> object:
 
 
 def read_log(txn: Txn, start: int, stop: int) -> dict[bytes, int]:
-    """Each key's last change between these positions."""
+    """Each key's last change between these positions. It runs after every commit, so without NumPy."""
     changes: dict[bytes, int] = {}
     while start < stop:
-        rows, _ = LOG.read(txn, start, min(stop - start, 2**14), NO_ROW_IDS)
-        if not len(rows) or rows.row_ids[-1] != start + len(rows) - 1:
+        blocks, _ = LOG.blocks_between(txn, start, stop, _READ_BYTES)
+        positions, heads, tails, ends = native.unpack_blocks(blocks, b"", False, LOG.head_bytes)
+        listed = memoryview(positions).cast("Q")
+        if not listed or not listed[0] <= start <= listed[-1] or listed[-1] - listed[0] != len(listed) - 1:
             raise native.DamagedError("a block of the log of ids is missing")
-        row_ids = np.frombuffer(rows.heads, np.uint64)[: stop - start].tolist()
-        changes.update(zip(rows.split_tails(), row_ids, strict=False))
-        start += len(rows)
+        wanted, bounds = slice(start - listed[0], stop - listed[0]), memoryview(ends).cast("q")
+        first = bounds[wanted.start - 1] if wanted.start else 0
+        id_keys = [tails[begin:end] for begin, end in pairwise([first, *bounds[wanted]])]
+        changes.update(zip(id_keys, memoryview(heads).cast("Q")[wanted], strict=True))
+        start += len(id_keys)
     return changes
 
 
@@ -76,27 +84,23 @@ class IdTable:
                 return run[key] != REMOVED
         return txn.get(key) is not None
 
-    def find(self, txn: Txn, id_keys: list[bytes]) -> tuple[list[int], UInt64s]:
+    def find(self, txn: Txn, id_keys: list[bytes]) -> tuple[list[int], list[int]]:
         """The places of the keys that exist, and those items' row ids."""
-        row_ids = np.full(len(id_keys), REMOVED, np.uint64)
-        logged, values = self._logged(id_keys), list(map(txn.get, id_keys))
-        in_tree = {
-            row: value for row, value in enumerate(values) if value is not None and id_keys[row] not in logged
-        }
-        if in_tree:
-            row_ids[list(in_tree)] = _decode(list(in_tree.values()))
-        if logged:
-            rows = [row for row, key in enumerate(id_keys) if key in logged]
-            row_ids[rows] = np.array([logged[id_keys[row]] for row in rows], np.uint64)
-        found = np.flatnonzero(row_ids != REMOVED)
-        return found.tolist(), row_ids[found]
+        logged, places, row_ids = self._logged(id_keys), [], []
+        for place, (key, value) in enumerate(zip(id_keys, map(txn.get, id_keys), strict=True)):
+            if (row_id := logged.get(key)) is None:
+                row_id = REMOVED if value is None else _decode(value)
+            if row_id != REMOVED:
+                places.append(place)
+                row_ids.append(row_id)
+        return places, row_ids
 
     def put(self, txn: Txn, state: State, id_keys: list[bytes], row_ids: UInt64s) -> None:
         """Ids beyond the tree's last, as ascending ones are, fill its pages in order and need no log."""
         if id_keys and not txn.cursor().set_range(min(id_keys)) and not self._logged(id_keys):
             put_in_tree(txn, id_keys, row_ids)
         else:
-            _append(txn, state, log_rows(state, [], id_keys, row_ids))
+            _append(txn, state, id_keys, row_ids)
 
     def all_ids(self, txn: Txn) -> Iterator[tuple[bytes, int]]:
         """Each key with its row id, unchecked."""
@@ -109,38 +113,24 @@ class IdTable:
 
 def remove(txn: Txn, state: State, id_keys: list[bytes]) -> None:
     if id_keys:
-        _append(txn, state, log_rows(state, id_keys, [], NO_ROW_IDS))
+        _append(txn, state, id_keys, np.full(len(id_keys), REMOVED, np.uint64))
 
 
-def log_rows(state: State, removed_keys: list[bytes], id_keys: list[bytes], row_ids: UInt64s) -> Rows:
-    """What comes next in the log, if those ids are removed and these lead to the rows."""
-    positions = np.arange(
-        state.id_log_end, state.id_log_end + len(removed_keys) + len(id_keys), dtype=np.uint64
-    )
-    return Rows.of(
-        positions, REMOVED.to_bytes(8) * len(removed_keys) + row_ids.tobytes(), removed_keys + id_keys
-    )
-
-
-def _append(txn: Txn, state: State, rows: Rows) -> None:
-    LOG.append(txn, rows)
-    state.id_log_end += len(rows)
+def _append(txn: Txn, state: State, id_keys: list[bytes], row_ids: UInt64s) -> None:
+    positions = np.arange(state.id_log_end, state.id_log_end + len(id_keys), dtype=np.uint64)
+    LOG.append(txn, Rows.of(positions, row_ids.tobytes(), id_keys))
+    state.id_log_end += len(id_keys)
 
 
 def put_in_tree(txn: Txn, id_keys: list[bytes], row_ids: UInt64s) -> None:
     values = np.empty(len(row_ids), _TREE_VALUE)
-    values["row_id"], values["check"] = row_ids, _check_of(row_ids)
+    values["row_id"], values["check"] = row_ids, (row_ids ^ row_ids >> 32).astype(np.uint32)
     txn.cursor().putmulti(zip(id_keys, values.view(f"V{_TREE_VALUE.itemsize}").tolist(), strict=True))
 
 
-def _check_of(row_ids: UInt64s) -> np.ndarray:
-    return (row_ids ^ row_ids >> 32).astype(np.uint32)
-
-
-def _decode(values: list[memoryview]) -> UInt64s:
-    data = b"".join(values)
-    if len(data) == len(values) * _TREE_VALUE.itemsize:
-        decoded = np.frombuffer(data, _TREE_VALUE)
-        if np.array_equal(_check_of(decoded["row_id"]), decoded["check"]):
-            return decoded["row_id"]
+def _decode(value: memoryview) -> int:
+    if len(value) == _TREE_VALUE.itemsize:
+        low, high, check = _HALVES_AND_CHECK.unpack(value)
+        if low ^ high == check:
+            return int(high << 32 | low)
     raise native.DamagedError("an id's row id fails its check")

@@ -8,17 +8,18 @@ tables read on through these values where their own end.
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from streamlsf.storage import keys
 from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, Txn, checked, walk, with_checksum
 
-_TABLES = (keys.RECORDS, keys.METADATA, keys.ID_LOG, keys.DELETED)
-_GENERATION_TABLES = (keys.SIGNATURES, keys.LOG_ENTRIES, keys.LOG_BUCKETS)
+_OF_THE_GENERATION = keys.SIGNATURES, keys.LOG_ENTRIES, keys.LOG_BUCKETS
+TABLES = keys.RECORDS, keys.METADATA, keys.ID_LOG, keys.DELETED, *_OF_THE_GENERATION
 _PLACE = struct.Struct("<QIII")  # a part's first position, how many it spans, and its offset and size
+_PLACES = struct.Struct("<" + "QIII" * len(TABLES))
 _GENERATION_BYTES = 4
-_HEADER_BYTES = _GENERATION_BYTES + _PLACE.size * (len(_TABLES) + len(_GENERATION_TABLES)) + CHECKSUM_BYTES
+_HEADER_BYTES = _GENERATION_BYTES + _PLACES.size + CHECKSUM_BYTES
 _FIRST_KEY, _PAST_KEYS = keys.JOURNAL + bytes(2), keys.JOURNAL + b"\x80"
 MOST_VALUES = 2**15
 
@@ -39,21 +40,19 @@ class Slot(NamedTuple):
 
 
 def slot_of(prefix: bytes) -> Slot:
-    number = (
-        _TABLES.index(prefix) if len(prefix) == 1 else len(_TABLES) + _GENERATION_TABLES.index(prefix[-1:])
-    )
-    return Slot(_GENERATION_BYTES + number * _PLACE.size, prefix[1:-1])
+    return Slot(_GENERATION_BYTES + TABLES.index(prefix[-1:]) * _PLACE.size, prefix[1:-1])
 
 
-def add(txn: Txn, number: int, generation: int, parts: Mapping[Slot, Part]) -> int:
-    """Every table has a part, if only an empty one that tells its end. Returns the size of the value."""
-    header, offset = bytearray(_HEADER_BYTES - CHECKSUM_BYTES), _HEADER_BYTES
-    header[:_GENERATION_BYTES] = generation.to_bytes(_GENERATION_BYTES)
-    for slot, (start, stop, data) in parts.items():
-        _PLACE.pack_into(header, slot.offset, start, stop - start, offset, len(data))
+def add(txn: Txn, number: int, generation: int, parts: Sequence[tuple[int, int, bytes]]) -> int:
+    """Each of the TABLES has a part, if only an empty one that tells its end. Returns the value's size."""
+    places, contents, offset = list[int](), [], _HEADER_BYTES
+    for start, stop, data in parts:
+        places += start, stop - start, offset, len(data)
+        contents.append(data)
         offset += len(data)
     key = keys.JOURNAL + number.to_bytes(2)
-    txn.put(key, b"".join([with_checksum(bytes(header), key), *(part.data for part in parts.values())]))
+    header = with_checksum(generation.to_bytes(_GENERATION_BYTES) + _PLACES.pack(*places), key)
+    txn.put(key, b"".join([header, *contents]))
     return offset
 
 
@@ -76,17 +75,16 @@ def parts_from(txn: Txn, slot: Slot, position: int) -> list[Part]:
     return parts[::-1]
 
 
-def take_all(txn: Txn, count: int) -> dict[int, list[Part]]:
-    """Removes the values, and gives their parts by the offsets of their slots."""
-    offsets = range(_GENERATION_BYTES, _HEADER_BYTES - CHECKSUM_BYTES, _PLACE.size)
-    parts: dict[int, list[Part]] = {offset: [] for offset in offsets}
+def take_all(txn: Txn, count: int) -> list[list[Part]]:
+    """Removes the values, and gives the parts of each of the TABLES."""
+    parts: list[list[Part]] = [[] for _ in TABLES]
     for number in range(count):
         key = keys.JOURNAL + number.to_bytes(2)
         value = memoryview(bytes(txn.get(key, b"")))
         places = _PLACE.iter_unpack(
             checked(value[:_HEADER_BYTES], "a recent commit", key)[_GENERATION_BYTES:]
         )
-        for listed, (start, span, offset, size) in zip(parts.values(), places, strict=True):
+        for listed, (start, span, offset, size) in zip(parts, places, strict=True):
             if size:
                 listed.append(Part(start, start + span, value[offset : offset + size]))
         txn.delete(key)

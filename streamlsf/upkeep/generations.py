@@ -25,7 +25,7 @@ from streamlsf.storage.state import Generation, State
 from streamlsf.theory import expected_copies
 from streamlsf.upkeep import fitting, merge, replanning
 from streamlsf.write import entries
-from streamlsf.write.appends import empty_journal
+from streamlsf.write.journaling import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
 _LAST_STEPS = 2  # so many steps' rows are routed under the write lock, to end the race with writers

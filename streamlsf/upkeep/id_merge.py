@@ -12,7 +12,7 @@ from streamlsf.policy import Policy
 from streamlsf.storage import ids
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Generation, IdMergeProgress, State
-from streamlsf.write.appends import empty_journal
+from streamlsf.write.journaling import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
 _IDS_PER_PAGE = 48

@@ -19,8 +19,8 @@ from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.chunked_log import ChunkedLog
 from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import Generation, MergeProgress, State
-from streamlsf.write.appends import empty_journal
 from streamlsf.write.entries import as_signatures
+from streamlsf.write.journaling import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
 _USUAL_ITEM_BYTES = 512  # of entries; steps grow with larger items, to keep up with the writes

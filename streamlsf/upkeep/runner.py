@@ -40,6 +40,7 @@ class Upkeep:
         self._retry_at, self._retry_seconds = 0.0, 0.0
         self._without_room: Pace | None = None  # of a step on the thread, of which no write has been told yet
         self._has_written = False
+        self._slack = 0  # items that may be written before the schedule is looked at again
         self._advanced: set[Lane] = set()  # in which this handle has committed a step
 
         # What is known of the latest writes, of any process.
@@ -76,7 +77,12 @@ class Upkeep:
 
     def after_commit(self, state: State, items_written: int) -> None:
         """That commit stands, so a failure here is only noted."""
-        jobs, is_first, self._has_written = self._due(state), not self._has_written, True
+        is_first, self._has_written = not self._has_written, True
+        # The schedule costs a one-row commit a tenth of its time, and a few rows change little in it.
+        jobs, self._slack = [], self._slack - items_written
+        if self._slack <= 0 or not items_written:
+            jobs = self._due(state)
+            self._slack = 0 if jobs else self._policy.waiting_rows // 32
         if items_written:
             self._changes, self._changed_at = state.changes, time.monotonic()
             self._items_per_write = items_written

@@ -16,7 +16,7 @@ from streamlsf.storage.buckets import Buckets
 from streamlsf.storage.lmdb.values import Txn, pages_in_use
 from streamlsf.storage.state import Generation, State, VacuumProgress, Weighing
 from streamlsf.upkeep import indexing
-from streamlsf.write.appends import empty_journal
+from streamlsf.write.journaling import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
 _SLICE_WEIGHED = 2**11  # deleted items

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamlsf.arrays import NO_ROW_IDS, Floats, UInt8s, UInt64s, narrowed
+from streamlsf.arrays import Floats, UInt8s, UInt64s, narrowed
 from streamlsf.filters.matrix import FilterMatrix, Signatures, buckets_of, entry_bytes
 from streamlsf.filters.plan import Plan
 from streamlsf.storage import items
@@ -28,9 +28,6 @@ class Addition(NamedTuple):
     signatures: Rows
     buckets: UInt64s  # of the entries, ascending, so that a query or a merge finds a bucket's close together
     entries: UInt8s
-
-
-NO_ADDITION = Addition(Rows.of(NO_ROW_IDS, b"", []), NO_ROW_IDS, np.empty((0, 0), np.uint8))
 
 
 def encoded(
@@ -64,5 +61,5 @@ def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
     serving = state.serving
     if serving.distance_count and len(best_scores):
         usual = serving.distance_sum / serving.distance_count + (1e-6 if state.metric == "cosine" else 1e-30)
-        excess = float(matrix.distances(best_scores).mean()) / usual - 1
+        excess = sum(matrix.distances(best_scores).tolist()) / len(best_scores) / usual - 1
         serving.drift += min(len(best_scores) / state.count, 1) * (excess - serving.drift)

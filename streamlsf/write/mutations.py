@@ -10,8 +10,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from streamlsf import limits, metadata
-from streamlsf.arrays import NO_ROW_IDS, UInt64s, distinct
+from streamlsf.arrays import distinct
 from streamlsf.conditions import parsing
 from streamlsf.errors import DuplicateIdError, InvalidInputError
 from streamlsf.inputs import Batch
@@ -23,8 +25,9 @@ from streamlsf.storage.lmdb.values import Txn, put_packed
 from streamlsf.storage.state import State
 from streamlsf.theory.tensoring import most_passes
 from streamlsf.write import duplicates
-from streamlsf.write.appends import NO_ITEMS, NewItems, append
+from streamlsf.write.appends import append
 from streamlsf.write.commits import Handle
+from streamlsf.write.new_items import NO_ITEMS, NewItems
 
 REFUSALS = (InvalidInputError, DuplicateIdError)  # after which the transaction is as it was
 
@@ -113,25 +116,25 @@ class Mutations:
         if not self._buffer.keys().isdisjoint(id_keys):
             self.flush()
         rows, row_ids = self._find(id_keys)
-        ordered = distinct(row_ids)
+        ordered = distinct(np.array(row_ids, np.uint64))
         described = items.METADATA.take(self.txn, ordered) if not replace else None
         packed: dict[int, bytes | None] = (
             dict(zip(described.row_ids.tolist(), described.split_tails(), strict=True)) if described else {}
         )
-        for row, row_id in zip(rows, row_ids.tolist(), strict=True):
+        for row, row_id in zip(rows, row_ids, strict=True):
             packed[row_id] = _merged(None if replace else packed.get(row_id), updates[row], row)
         for records in items.records_in_parts(self.txn, self.state, ordered):
             stored_ids, new = records.split_tails(), list(map(packed.get, records.row_ids.tolist()))
             again = NewItems(stored_ids, list(map(ids.key_of, stored_ids)), records.heads, new)
-            self._write(again, records.row_ids)
+            self._write(again, records.row_ids.tolist())
         return len(packed)
 
     def delete(self, chosen: list[bytes] | parsing.Condition) -> int:
         if not isinstance(chosen, list):
-            row_ids = matching.row_ids(self.txn, self.view, chosen)
-            for records in items.records_in_parts(self.txn, self.state, row_ids):
-                self._append(NO_ITEMS, records.row_ids, list(map(ids.key_of, records.split_tails())))
-            return len(row_ids)
+            matches = matching.row_ids(self.txn, self.view, chosen)
+            for records in items.records_in_parts(self.txn, self.state, matches):
+                self._append(NO_ITEMS, records.row_ids.tolist(), list(map(ids.key_of, records.split_tails())))
+            return len(matches)
         id_keys = list(map(ids.key_of, dict.fromkeys(chosen)))
         if len(id_keys) < _SMALL_WRITE_ROWS:
             existing = [id_keys[row] for row in self._existing(id_keys)]
@@ -142,7 +145,7 @@ class Mutations:
         self._append(NO_ITEMS, row_ids, [id_keys[row] for row in rows])
         return len(row_ids)
 
-    def _find(self, id_keys: list[bytes]) -> tuple[list[int], UInt64s]:
+    def _find(self, id_keys: list[bytes]) -> tuple[list[int], list[int]]:
         """Among the stored items, which are not those of the buffer."""
         return self._stored_view().id_table(self.txn).find(self.txn, id_keys)
 
@@ -169,13 +172,13 @@ class Mutations:
         id_keys = list(map(ids.key_of, batch.ids))
         if existing := self._existing(id_keys):
             raise refuse(existing[0], "is already in the index")
-        self._write(self._new_items(batch, id_keys), NO_ROW_IDS)
+        self._write(self._new_items(batch, id_keys), [])
 
     def _new_items(self, batch: Batch, id_keys: list[bytes]) -> NewItems:
         stored = batch.vectors.astype(self.state.dtype, copy=False).tobytes()
         return NewItems(batch.ids, id_keys, stored, batch.metadata or [None] * len(id_keys))
 
-    def _write(self, new: NewItems, replaced: UInt64s | None = None) -> None:
+    def _write(self, new: NewItems, replaced: list[int] | None = None) -> None:
         """`replaced` are the stored items with these ids, if the caller knows them."""
         if len(new.keys) < _SMALL_WRITE_ROWS and not self._may_refuse_a_vector():
             size = self.state.vector_bytes
@@ -194,14 +197,14 @@ class Mutations:
         return math.comb(most_passes(plan), plan.eta) > limits.MAX_COPIES
 
     def _put_in_buffer(self, rows: dict[bytes, _Item | None] | dict[bytes, _Item], size: int) -> None:
-        for key in rows:
-            self._buffer.pop(key, None)
+        for key in rows.keys() & self._buffer.keys():
+            del self._buffer[key]
         self._buffer.update(rows)
         self._buffered_bytes += size + _ROW_BYTES * len(rows)
         if self._buffered_bytes >= _BUFFER_BYTES:
             self.flush()
 
-    def _append(self, new: NewItems, gone: UInt64s, removed_keys: list[bytes]) -> None:
+    def _append(self, new: NewItems, gone: list[int], removed_keys: list[bytes]) -> None:
         append(self.txn, self._handle, self._stored_view(), self.state, new, gone, removed_keys)
 
 

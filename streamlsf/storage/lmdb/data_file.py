@@ -175,7 +175,7 @@ def _with_recovery(folder: Path, open_lmdb: Callable[[], lmdb.Environment]) -> l
 def identity(folder: Path) -> tuple[int, int] | None:
     """Of the data file, if there is one. The system uses the number again once nobody has that file open."""
     try:
-        found = os.stat(os.path.join(folder, DATA_FILE))
+        found = os.stat(f"{folder}{os.sep}{DATA_FILE}")
     except (FileNotFoundError, NotADirectoryError):
         return None
     return found.st_dev, found.st_ino

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import fcntl
 import io
+import os
 import time
 from pathlib import Path
 
@@ -20,7 +21,7 @@ class WriteLock:
     """For one transaction. It is on the data file, which LMDB does not lock."""
 
     def __init__(self, folder: Path) -> None:
-        self._file = io.FileIO(folder / DATA_FILE)
+        self._file = io.FileIO(f"{folder}{os.sep}{DATA_FILE}")
 
     def take(self) -> None:
         fcntl.flock(self._file, fcntl.LOCK_EX)
