@@ -179,16 +179,8 @@ def _is_ready(vectors: Any, dim: int) -> TypeGuard[Floats]:
 
 
 def query(vector: ArrayLike, dim: int, metric: str) -> bytes:
-    if type(vector) is np.ndarray and vector.dtype == np.float32 and vector.shape == (dim,):
-        if metric != "cosine":
-            if native.first_too_long(copied := vector.tobytes(), dim) is None:
-                return copied
-        elif (
-            (flags := vector.flags).c_contiguous
-            and flags.aligned
-            and type(unit := native.normalize(vector, dim)) is bytes
-        ):
-            return unit
+    if plain := native.plain_query(vector, dim, metric):
+        return plain
     array = _numeric(vector, dim)
     if array.shape not in ((dim,), (1, dim)):
         hint = "; search_many takes several queries" if array.shape[1:] == (dim,) else ""

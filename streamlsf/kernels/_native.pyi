@@ -145,6 +145,24 @@ def read_ahead(value: Bytes, window: int, /) -> int:
 def with_counters(old: _T, stored: Bytes, seed: int, layout: tuple[object, ...], /) -> _T:
     """A copy with the fields of a checksummed record. LookupError if that has another layout."""
 
+def journal_parts(
+    cursor: Any,
+    part: type[_T],
+    first_key: bytes,
+    header_bytes: int,
+    offset: int,
+    generation: bytes,
+    position: int,
+    /,
+) -> list[_T]:
+    """Goes back from the cursor, which stands after the journal."""
+
+def packed_rows(cursor: Any, prefix: bytes, row_ids: Bytes, /) -> bytes:
+    """These rows of a table of msgpack values as one array, in their order, with nil for a missing one."""
+
+def plain_query(query: object, dim: int, metric: str, /) -> bytes | None:
+    """As a search takes it. None unless it is a valid query in a plain float32 array."""
+
 def value_places(descriptor: int, first: bytes, prefix_size: int, most: int, /) -> bytes:
     """Pairs of uint64: where the large values of these keys start and stop in LMDB's file."""
 

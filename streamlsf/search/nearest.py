@@ -73,7 +73,7 @@ def search(txn: Txn, view: View, vectors: bytes | Floats, request: Request, thre
     else:
         answers = _scan(txn, view, vectors, request, selection, threads)
     for answer in answers if request.metadata else ():
-        answer.hits.metadata = items.take_metadata(txn, np.frombuffer(answer.row_ids, np.uint64))
+        answer.hits.metadata = items.metadata_of_hits(txn, answer.row_ids, view.committed)
     return [answer.hits for answer in answers]
 
 
@@ -113,15 +113,19 @@ def _scan(
     threads: int,
 ) -> list[native.Answer]:
     """Goes through all items, or all matches."""
-    allowed, queries = None, np.frombuffer(vectors, np.float32).reshape(-1, view.state.dim)
+    allowed, count = (
+        None,
+        len(vectors) // (4 * view.state.dim) if isinstance(vectors, bytes) else len(vectors),
+    )
     if selection is not None:
         matches = selection.count(PageFetcher(txn))
         scored = matches if request.recall == 1 else min(selection.estimate().uncoded, matches)
         # A few such rows, like the latest, are never worth a pass over all.
         scored = 0 if scored < _FEW_ROWS else scored
-        if scored * len(queries) * _SCANNED_PER_LOOK_UP <= view.state.count:
+        if scored * count * _SCANNED_PER_LOOK_UP <= view.state.count:
             return _run(txn, view, vectors, request, stopping.by_listing(request.recall), selection, threads)
         allowed = matching.row_ids_in(txn, selection)
+    queries = np.frombuffer(vectors, np.float32).reshape(-1, view.state.dim)
     return exact.scan(txn, view, queries, request.k, request.floor, allowed, threads)
 
 

@@ -106,13 +106,6 @@ class BlockTable:
         for part in journal.parts_from(txn, self.slot, start):
             yield part.stop - 1, part.data
 
-    def block_of(self, txn: Txn, row_id: int) -> memoryview:
-        """The only one that can hold the row. It is empty if there is none."""
-        cursor = txn.cursor()
-        if cursor.set_range(self._key(row_id)) and cursor.key()[:-8] == self.prefix:
-            return cursor.value()
-        return parts[0].data if (parts := journal.parts_from(txn, self.slot, row_id)) else memoryview(b"")
-
     def take(self, txn: Txn, row_ids: UInt64s) -> Rows:
         """The rows that exist among the sorted row ids."""
         return self.unpack(

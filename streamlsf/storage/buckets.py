@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from bisect import bisect_right
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,12 +11,13 @@ import numpy as np
 from streamlsf.arrays import UInt8s, UInt64s
 from streamlsf.filters.matrix import entry_bytes, padded
 from streamlsf.kernels import native
-from streamlsf.storage import keys
-from streamlsf.storage.blocks import BlockTable
+from streamlsf.storage import journal, keys
 from streamlsf.storage.chunked_log import ChunkedLog
 from streamlsf.storage.lmdb.values import FOUR_PAGES, PAGE_HEADER, Txn, filling_pages, walk
 from streamlsf.storage.segments import PageFetcher
 from streamlsf.storage.state import Generation
+
+_RECENT_RECORDS = journal.slot_of(keys.RECORDS)
 
 
 def page_capacity(dim: int, page_bytes: int) -> int:
@@ -75,11 +78,11 @@ class Buckets:
 class Fetcher(PageFetcher):
     """What the kernel asks for during a query."""
 
-    __slots__ = ("_buckets",)
-    _records = BlockTable(keys.RECORDS, 0)
+    __slots__ = ("_buckets", "_recent")
 
     def __init__(self, txn: Txn, buckets: Buckets) -> None:
         self._txn, self._buckets = txn, buckets
+        self._recent: list[journal.Part] = []
 
     def bucket(self, name: int, /) -> list[memoryview]:
         return self._buckets.pages(self._txn, name)
@@ -87,5 +90,12 @@ class Fetcher(PageFetcher):
     def chunk(self, number: int, /) -> memoryview | bytes:
         return self._buckets.log_entries.chunk(self._txn, number)
 
-    def block(self, row_id: int, /) -> memoryview:
-        return self._records.block_of(self._txn, row_id)  # the kernel checks that the item is in it
+    def block(self, row_id: int, /) -> memoryview | bytes:
+        """The only one that can hold the row. The kernel checks that it does."""
+        if not self._recent or row_id < self._recent[0].start:
+            cursor = self._txn.cursor()
+            if cursor.set_range(keys.RECORDS + row_id.to_bytes(8)) and cursor.key()[:-8] == keys.RECORDS:
+                return cursor.value()
+            self._recent = journal.parts_from(self._txn, _RECENT_RECORDS, row_id)
+        place = bisect_right(self._recent, (row_id, math.inf))
+        return self._recent[place - 1].data if place else b""

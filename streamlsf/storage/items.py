@@ -13,17 +13,18 @@ import numpy as np
 
 from streamlsf.arrays import Floats, UInt64s, without
 from streamlsf.kernels import native
-from streamlsf.metadata import unpack_many
+from streamlsf.metadata import unpack, unpack_many
 from streamlsf.results import Metadata
 from streamlsf.storage import keys
 from streamlsf.storage.blocks import BlockTable, Rows
 from streamlsf.storage.chunked_log import ChunkedLog
 from streamlsf.storage.lmdb.values import Txn
-from streamlsf.storage.state import State
+from streamlsf.storage.state import Committed, State
 
 DELETED = ChunkedLog(keys.DELETED, 8, "the deleted row ids")
 METADATA = BlockTable(keys.METADATA, 0)
 
+_FEW_ROWS = 128
 _CHUNK_BYTES = 2**22  # small enough for the allocator to reuse, as fresh memory is slow to touch
 
 
@@ -82,6 +83,16 @@ def take_records(txn: Txn, state: State, row_ids: UInt64s) -> Rows:
 def records_in_parts(txn: Txn, state: State, row_ids: UInt64s) -> Iterator[Rows]:
     step = max(_CHUNK_BYTES // state.vector_bytes, 1)
     return (take_records(txn, state, row_ids[start : start + step]) for start in range(0, len(row_ids), step))
+
+
+def metadata_of_hits(txn: Txn, packed_row_ids: bytes, committed: Committed) -> list[Metadata | None]:
+    """`take_metadata`, without its fixed costs where the rows are few and none of them is recent."""
+    if (
+        len(row_ids := memoryview(packed_row_ids).cast("Q")) <= _FEW_ROWS
+        and max(row_ids, default=0) < committed.next_row_id
+    ):
+        return unpack(native.packed_rows(txn.cursor(), METADATA.prefix, row_ids))  # type: ignore[no-any-return]
+    return take_metadata(txn, np.frombuffer(packed_row_ids, np.uint64))
 
 
 def take_metadata(txn: Txn, row_ids: UInt64s) -> list[Metadata | None]:

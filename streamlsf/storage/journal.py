@@ -11,6 +11,7 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from streamlsf.kernels import native
 from streamlsf.storage import keys
 from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, Txn, checked, walk, with_checksum
 
@@ -60,19 +61,9 @@ def parts_from(txn: Txn, slot: Slot, position: int) -> list[Part]:
     """Those of one table that end after this position, oldest first. It is quickest for the latest."""
     if txn.get(_FIRST_KEY) is None:
         return []
-    cursor, parts = txn.cursor(), []
+    cursor = txn.cursor()
     cursor.set_range(_PAST_KEYS)  # the state comes after
-    while cursor.prev() and (key := bytes(cursor.key())) >= _FIRST_KEY:
-        value = cursor.value()
-        header = checked(value[:_HEADER_BYTES], "a recent commit", key)
-        if slot.generation and header[:_GENERATION_BYTES] != slot.generation:
-            break
-        start, count, offset, size = _PLACE.unpack_from(header, slot.offset)
-        if size and start + count > position:
-            parts.append(Part(start, start + count, value[offset : offset + size]))
-        if start <= position:
-            break
-    return parts[::-1]
+    return native.journal_parts(cursor, Part, _FIRST_KEY, _HEADER_BYTES, *slot, position)
 
 
 def take_all(txn: Txn, count: int) -> list[list[Part]]:

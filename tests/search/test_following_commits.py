@@ -70,7 +70,7 @@ def answers_of_a_new_reader(index, tmp_path):
 
 def churn(index, rng):
     """One commit. Its upkeep merges the log and vacuums now and then."""
-    size = rng.choice([1, 10, 300])
+    size = rng.choice([1, 1, 4, 60, 300, 300])
     if rng.random() < 0.2:
         index.delete(rng.choice(5000, size, replace=False))
     else:
@@ -93,6 +93,17 @@ def test_old_and_new_states_share_caches_and_each_keeps_its_answers(path, tmp_pa
                 kept.popleft()[0].close()
             deleted.append(index.stats().pending_deletes)
         assert (np.diff(deleted) < 0).sum() >= 2
+
+
+@pytest.mark.parametrize("plan", PLANS)
+def test_a_reader_follows_commits_of_one_row(path, tmp_path, checked_caches, plan):
+    with opened(path, plan) as index:
+        for row in range(4000, 4150):
+            write(index, [row], [row])
+            hits = index.search(VECTORS[row - 20], 30, query_threshold=-9, metadata=True)
+            assert hits.ids[0] == row - 20 and hits.metadata == [{"group": id % 7} for id in hits.ids]
+            assert index.search(VECTORS[row], 1, where={"group": row % 7}).ids == [row]
+        assert answers(index) == answers_of_a_new_reader(index, tmp_path)
 
 
 def test_threads_search_while_the_pointers_are_replaced(path, checked_caches):

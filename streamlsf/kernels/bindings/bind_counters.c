@@ -2,13 +2,6 @@
    caches are cold, and in Python it would then take half as long as a search. */
 #include "bindings/binding.h"
 
-static PyObject *new_of(PyTypeObject *base, PyObject *type, PyObject *arguments) {
-    newfunc make = (newfunc)PyType_GetSlot(base, Py_tp_new);
-    PyObject *made = arguments ? make((PyTypeObject *)type, arguments, NULL) : NULL;
-    Py_XDECREF(arguments);
-    return made;
-}
-
 static PyObject *refuse_layout(void) { return PyErr_Format(PyExc_LookupError, "these are other counters"); }
 
 static PyObject *scalar_of(Value value) {
@@ -37,7 +30,7 @@ static PyObject *named_tuple(Span *packed, uint64_t count, PyObject *type) {
         PyObject *item = read_value(packed, &value) ? scalar_of(value) : refuse_layout();
         if (!item || PyTuple_SetItem(values, i, item)) Py_CLEAR(values);
     }
-    return values ? new_of(&PyTuple_Type, type, Py_BuildValue("(N)", values)) : NULL;
+    return values ? new_without_constructor(&PyTuple_Type, type, Py_BuildValue("(N)", values)) : NULL;
 }
 
 static PyObject *with_fields(PyObject *old, Span *packed, uint64_t count, PyObject *layout);
@@ -63,7 +56,8 @@ static PyObject *with_fields(PyObject *old, Span *packed, uint64_t count, PyObje
         if (!value || PyDict_SetItem(fields, name, value)) Py_CLEAR(fields);
         Py_XDECREF(value);
     }
-    PyObject *made = fields ? new_of(&PyBaseObject_Type, (PyObject *)Py_TYPE(old), PyTuple_New(0)) : NULL;
+    PyObject *made =
+        fields ? new_without_constructor(&PyBaseObject_Type, (PyObject *)Py_TYPE(old), PyTuple_New(0)) : NULL;
     if (made && PyObject_GenericSetDict(made, fields, NULL)) Py_CLEAR(made);
     Py_XDECREF(fields);
     return made;

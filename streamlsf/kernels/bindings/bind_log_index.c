@@ -39,19 +39,6 @@ static PyObject *log_index_extend(PyObject *self, PyObject *args) {
     return added ? Py_NewRef(Py_None) : NULL;
 }
 
-static PyObject *get_chunk(PyObject *txn, PyObject *prefix, uint64_t chunk) {
-    static PyObject *get;
-    size_t size = (size_t)PyBytes_Size(prefix);
-    uint8_t *bytes;
-    PyObject *key = get || (get = PyUnicode_InternFromString("get")) ? new_bytes(size + 8, &bytes) : NULL;
-    if (!key) return NULL;
-    memcpy(bytes, PyBytes_AsString(prefix), size);
-    store_u64(bytes + size, __builtin_bswap64(chunk));
-    PyObject *value = PyObject_CallMethodObjArgs(txn, get, key, NULL);
-    Py_DECREF(key);
-    return value;
-}
-
 static bool extend_by_chunk(LogIndex *index, PyObject *value, uint64_t start, uint64_t count) {
     Py_buffer view;
     if (!succeeded(value == Py_None ? DAMAGED : OK) || PyObject_GetBuffer(value, &view, PyBUF_SIMPLE))
@@ -73,9 +60,10 @@ static PyObject *log_index_read_chunks(PyObject *self, PyObject *args) {
                  require(chunk_rows > 0 && chunk_rows <= UINT32_MAX, "chunk_rows is out of range");
     while (going && end_of(index) < stop) {
         uint64_t chunk = end_of(index) / chunk_rows, start = chunk * chunk_rows;
-        PyObject *value = get_chunk(txn, prefix, chunk);
+        PyObject *key = key_of(prefix, chunk), *value = key ? call_method(txn, TXN_GET, key) : NULL;
         going = value &&
                 extend_by_chunk(index, value, start, stop - start < chunk_rows ? stop - start : chunk_rows);
+        Py_XDECREF(key);
         Py_XDECREF(value);
     }
     return going ? PyLong_FromUnsignedLongLong(end_of(index)) : NULL;

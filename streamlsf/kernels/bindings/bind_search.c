@@ -1,5 +1,5 @@
 /* The Searcher type. Queries run without the GIL, and take it only to fetch what is not cached. */
-#include "bindings/binding.h"
+#include "bindings/bind_metric.h"
 
 #include <math.h>
 
@@ -228,19 +228,32 @@ static PyObject *searcher_rehearse(PyObject *self, PyObject *args) {
 }
 
 /* Only a plain float32 array of one dimension will do. */
-static bool read_query(PyObject *query, const Filters *filters, float *vector) {
+static bool read_query(PyObject *query, size_t dim, Metric metric, float *vector) {
     Py_buffer view;
-    size_t dim = filters->dim;
     if ((PyObject *)Py_TYPE(query) != array_type) return false;
     if (PyObject_GetBuffer(query, &view, PyBUF_ND | PyBUF_FORMAT)) return PyErr_Clear(), false;
     bool plain = view.ndim == 1 && !strcmp(view.format, "f") && (size_t)view.len == dim * sizeof(float) &&
                  (uintptr_t)view.buf % sizeof(float) == 0;
-    if (plain && filters->metric == COSINE)
+    if (plain && metric == COSINE)
         plain = normalize_row(view.buf, dim, vector);
     else if (plain)
         plain = is_short_enough(memcpy(vector, view.buf, (size_t)view.len), dim);
     PyBuffer_Release(&view);
     return plain;
+}
+
+PyObject *plain_query(PyObject *module, PyObject *args) {
+    PyObject *query, *result;
+    Py_ssize_t dim;
+    Metric metric;
+    float *vector;
+    if (!PyArg_ParseTuple(args, "OnO&", &query, &dim, read_metric, &metric) ||
+        !require(dim > 0 && dim <= MAX_WIDTH, "dim is out of range") ||
+        !(result = new_bytes((size_t)dim * sizeof(float), &vector)))
+        return NULL;
+    if (read_query(query, (size_t)dim, metric, vector)) return result;
+    Py_DECREF(result);
+    return Py_NewRef(Py_None);
 }
 
 static PyObject *hits_if_complete(const Search *search) {
@@ -260,7 +273,7 @@ static PyObject *searcher_search_one(PyObject *self, PyObject *const *args, Py_s
         return NULL;
     float *vector = router.residual.centred; /* which a query has no other use for */
     PyObject *hits;
-    if (read_query(args[3], call.searcher->filters, vector)) {
+    if (read_query(args[3], call.searcher->filters->dim, call.searcher->filters->metric, vector)) {
         begin_query(&call);
         router_row(&router, vector, 0, 1);
         hits = answer(&call, &request, &router, 0, vector);

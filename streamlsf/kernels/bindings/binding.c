@@ -116,3 +116,27 @@ void free_object(PyObject *object) {
     PyObject_Free(object);
     Py_DECREF(type);
 }
+
+PyObject *new_without_constructor(PyTypeObject *base, PyObject *type, PyObject *arguments) {
+    newfunc make = (newfunc)PyType_GetSlot(base, Py_tp_new);
+    PyObject *made = arguments ? make((PyTypeObject *)type, arguments, NULL) : NULL;
+    Py_XDECREF(arguments);
+    return made;
+}
+
+PyObject *call_method(PyObject *object, Method method, PyObject *argument) {
+    static const char *const names[METHODS] = {"get", "set_range", "prev", "key", "value"};
+    static PyObject *interned[METHODS];
+    if (!interned[method] && !(interned[method] = PyUnicode_InternFromString(names[method]))) return NULL;
+    return PyObject_CallMethodObjArgs(object, interned[method], argument, NULL);
+}
+
+PyObject *key_of(PyObject *prefix, uint64_t number) {
+    size_t size = (size_t)PyBytes_Size(prefix);
+    uint8_t *bytes;
+    PyObject *key = new_bytes(size + 8, &bytes);
+    if (!key) return NULL;
+    memcpy(bytes, PyBytes_AsString(prefix), size);
+    store_u64(bytes + size, __builtin_bswap64(number));
+    return key;
+}

@@ -42,6 +42,15 @@ PyObject *bytes_from(Buffer *);
 /* Appends and lets go of the item, which may be NULL after an error. */
 bool append_new(PyObject *list, PyObject *item);
 void free_object(PyObject *);
+/* Makes a `type` by the `__new__` of its built-in base. Lets go of the arguments, which may be NULL. */
+PyObject *new_without_constructor(PyTypeObject *base, PyObject *type, PyObject *arguments);
+
+/* Of py-lmdb's transactions and cursors. */
+typedef enum { TXN_GET, CURSOR_SET_RANGE, CURSOR_PREV, CURSOR_KEY, CURSOR_VALUE, METHODS } Method;
+/* `argument` may be NULL. */
+PyObject *call_method(PyObject *object, Method, PyObject *argument);
+/* The prefix, and the number in big-endian order. */
+PyObject *key_of(PyObject *prefix, uint64_t number);
 
 typedef enum {
     ANSWER,
@@ -124,6 +133,9 @@ bool normalize_row(const float *vector, size_t dim, float *unit);
 PyObject *is_plain(PyObject *module, PyObject *args);
 PyObject *plain_size(PyObject *module, PyObject *args);
 PyObject *with_counters(PyObject *module, PyObject *const *args, Py_ssize_t count);
+PyObject *journal_parts(PyObject *module, PyObject *args);
+PyObject *packed_rows(PyObject *module, PyObject *args);
+PyObject *plain_query(PyObject *module, PyObject *args);
 PyObject *scan_exactly(PyObject *module, PyObject *args);
 PyObject *name_buckets(PyObject *module, PyObject *args);
 PyObject *pack_filter_rows(PyObject *module, PyObject *args);

@@ -32,7 +32,27 @@ static bool has_term(const Planner *planner, const Field *field, size_t ordinal,
            !compare_terms(field_term(planner->reader, planner->segment, field, ordinal, &scratch), term);
 }
 
+/* Only what is in the segment's cache already. */
+static void load_ahead(const Segment *segment, size_t offset, size_t size) {
+    for (size_t stop = offset + size < segment->size ? offset + size : segment->size; offset < stop;) {
+        size_t within = offset % segment->page_size, left = segment->page_size - within;
+        const uint8_t *page = segment->pages[offset / segment->page_size];
+        if (page) cpu_prefetch(page + within, left < stop - offset ? left : stop - offset);
+        offset += left;
+    }
+}
+
+/* A binary search waits for one cache line after another, and each wait is as long as loading many in a row.
+ */
+static void load_terms_if_few(const Planner *planner, const Field *field, size_t searches) {
+    enum { BYTES_PER_SEARCH = 4096 };
+    size_t start = field->term_starts_at ? field->term_starts_at : field->terms_at;
+    size_t stop = field->posting_starts_at ? field->posting_starts_at : field->postings_at;
+    if (stop - start <= searches * BYTES_PER_SEARCH) load_ahead(planner->segment, start, stop - start);
+}
+
 static void find_equal(const Planner *planner, const Node *node, Clause *clause) {
+    load_terms_if_few(planner, &clause->field, node->terms);
     for (size_t i = 0, ordinal = 0; i < node->terms && ordinal < clause->field.terms; i++) {
         Span term = condition_term(&planner->selection->condition, node->first_term + i);
         ordinal = field_lower_bound(planner->reader, planner->segment, &clause->field, term, ordinal);

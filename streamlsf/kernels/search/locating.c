@@ -17,14 +17,17 @@ LogWalk walk_log(const Contents *contents, size_t part, uint64_t name) {
                      part ? contents->log_end : contents->first_log_end};
 }
 
-/* A full chunk never changes again, so it is checked once and its address is cached. */
+/* A full chunk never changes again, so it is checked once and its address is cached. While some of its rows
+   are still in the journal it has no address, and a copy is cached under a version of its own. */
 static Status locate_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
     const Contents *contents = search->contents;
-    const PointerCache *cache = &contents->logs[0]->chunks;
-    uint64_t number = chunk - contents->first_chunk, left = contents->log_end - chunk * contents->chunk_rows;
-    bool is_last = left < contents->chunk_rows;
-    bool is_final = (chunk + 1) * contents->chunk_rows <= contents->stable_log_end;
-    const uint8_t *cached = is_final  ? cached_pointer(cache, number, 0)
+    uint64_t number = chunk - contents->first_chunk, stop = (chunk + 1) * contents->chunk_rows;
+    uint64_t left = contents->log_end - chunk * contents->chunk_rows;
+    bool is_last = stop > contents->log_end, is_final = stop <= contents->first_log_end;
+    bool is_copied = stop > contents->stable_log_end;
+    PointerCache cache = contents->logs[0]->chunks;
+    if (is_copied) cache.stable_size = SIZE_MAX;
+    const uint8_t *cached = is_final  ? cached_pointer(&cache, number, is_copied)
                             : is_last ? contents->last->chunk
                                       : NULL;
     if ((*rows = cached) && !contents->checks_caches) return OK;
@@ -35,8 +38,8 @@ static Status locate_chunk(Search *search, uint64_t chunk, const uint8_t **rows)
     if (bytes.size != count * entry_bytes(search->filters->width) + CHECKSUM_BYTES ||
         !has_valid_checksum(bytes))
         return DAMAGED;
-    if (cached) return is_same_value(cached, bytes, is_last ? SIZE_MAX : cache->stable_size) ? OK : STALE;
-    if (is_final) cache_value(cache, number, 0, bytes);
+    if (cached) return is_same_value(cached, bytes, cache.stable_size) ? OK : STALE;
+    if (is_final) cache_value(&cache, number, is_copied, bytes);
     if (is_last) copy_once(&contents->last->chunk, bytes);
     *rows = bytes.data;
     return OK;
