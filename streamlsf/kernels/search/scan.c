@@ -139,10 +139,10 @@ static Span coarse_part(const Page *page) {
     return (Span){page->alphas, (uintptr_t)page->fine - (uintptr_t)page->alphas};
 }
 
-/* Positive floats order as their bits do. */
+/* Of a few entries, since a tight cluster has many. Positive floats order as their bits do. */
 static float least_mul(const Page *page) {
     int16_t least = INT16_MAX;
-    for (size_t i = 0; i < page->blocked; i++) {
+    for (size_t i = 0; i < page->blocked && i < 8; i++) {
         int16_t bits = (int16_t)load_u16(page->muls + FACTOR_BYTES * i);
         least = bits < least ? bits : least;
     }

@@ -68,13 +68,26 @@ static Check check_progress(const Search *search, Ranked next) {
     return check;
 }
 
+static size_t check_after(size_t step) { return step + 1 + step / STEPS_PER_UNCHECKED; }
+
+/* A score seldom rises by more than 1 from one check to the next. Passing one over can only add to the
+ * recall. */
+static void put_off_checks(Search *search, float lack) {
+    size_t passed_over = lack > 3.5f ? 3 : lack > 2.5f ? 2 : lack > 1.5f;
+    for (size_t i = 0; passed_over && i <= passed_over; i++)
+        search->next_check = check_after(search->next_check);
+}
+
 static bool reaches_stop_level(Search *search, Ranked next) {
     const Rule *rule = &search->request->rule;
     Rehearsal *rehearsal = search->request->rehearsal;
     if (search->steps != search->next_check) return false;
     Check check = check_progress(search, next);
     /* A trace with a check less would only overstate a level. */
-    if (rehearsal && rehearsal->traces) buffer_append(&rehearsal->checks, &check, sizeof check);
+    if (rehearsal && rehearsal->traces)
+        buffer_append(&rehearsal->checks, &check, sizeof check);
+    else
+        put_off_checks(search, rule->level - check.score);
     return check.score >= rule->level && check.confidence >= rule->least_confidence;
 }
 
@@ -190,8 +203,7 @@ static Status probe_until_stopped(Search *search, Ranking *ranking, SuccessProba
         if ((search->exhausted = !queue.count)) break;
         Ranked next = queue.filters[0];
         memmove(queue.filters, queue.filters + 1, --queue.count * sizeof next);
-        if (search->steps > search->next_check)
-            search->next_check += 1 + search->next_check / STEPS_PER_UNCHECKED;
+        if (search->steps > search->next_check) search->next_check = check_after(search->next_check);
         if (traces && search->steps == search->next_check && (status = consider_waiting(search))) break;
         bool stops = should_stop(search, success, next);
         if (stops && search->survivors.size) { /* they have not had their say */
