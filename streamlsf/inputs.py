@@ -36,6 +36,11 @@ class Batch:
         metadata = self.metadata and [self.metadata[row] for row in rows]
         return Batch([self.ids[row] for row in rows], self.vectors[rows], metadata)
 
+    def without_repeats(self) -> Batch:
+        """The last row of each id."""
+        last_rows = {encoded: row for row, encoded in enumerate(self.ids)}
+        return self if len(last_rows) == len(self.ids) else self.select(sorted(last_rows.values()))
+
 
 def batch(
     ids: Ids,

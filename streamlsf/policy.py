@@ -12,7 +12,7 @@ from streamlsf.kernels import native
 class Policy:
     """A step's sizes are those after a write of 1,000 items. They shrink and grow with the writes."""
 
-    least_scale: float = 1 / 16
+    least_scale: float = 1 / 32
     most_scale: float = 16.0
 
     # Small writes wait in the journal. A read of a recent row may look through all of it.
@@ -71,7 +71,15 @@ class Policy:
     stalled_seconds: float = 3.0  # without progress, after which a job is taken from another process
 
     def scale_for(self, items_written: float) -> float:
-        return min(max(items_written / 1000, self.least_scale), self.most_scale)
+        """A step beside small writes must take no longer than one of those, which has a large fixed part."""
+        thousands = items_written / 1000
+        return min(max(thousands * min(max(thousands, 0.5), 1), self.least_scale), self.most_scale)
+
+    def seconds_of_help(self, items_written: int, backlog: float) -> float:
+        """Little for a small write while all is well, and ever more as the backlog grows beyond its limit."""
+        thousands = max(items_written, 1) / 1000
+        share = min(backlog**2, 16) if backlog >= 1 else min(max(thousands**2, backlog**3 / 4, 0.05), 1)
+        return self.help_seconds * thousands * share
 
     def pages_to_drop(self, scale: float) -> int:
         return math.ceil(self.dropped_pages * min(4 * scale, 1))

@@ -36,7 +36,8 @@ from streamlsf.storage.state_record import load_state
 from streamlsf.upkeep import generations
 from streamlsf.upkeep.runner import MODES, Upkeep
 from streamlsf.write.commits import Handle
-from streamlsf.write.mutations import Mutations
+from streamlsf.write.mutations import SMALL_WRITE_ROWS, Mutations
+from streamlsf.write.new_items import NewItems
 from streamlsf.write.shared_commits import SharedCommits
 
 T = TypeVar("T")
@@ -363,6 +364,14 @@ class Index(WriteCalls):
             mode = "immutable" if self._follower.immutable else "readonly"
             raise ReadOnlyError(f"{self.path} was opened with {mode}=True; open it without to write")
         return self._handle
+
+    def _prepared(self, batch: inputs.Batch) -> NewItems:
+        """Routes a large batch before the write lock is taken, so that upkeep and other writers can go on."""
+        new = super()._prepared(batch)
+        if len(new.ids) < SMALL_WRITE_ROWS:
+            return new
+        threads = self._writable().threads
+        return new.routed(*self._read(lambda txn, view: (view.state, view.matrix)), threads)
 
     def _write(self, change: Callable[[Mutations], T]) -> T:
         self._writable()

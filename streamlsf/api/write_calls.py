@@ -12,9 +12,10 @@ from streamlsf import inputs
 from streamlsf.api.read_calls import ReadCalls
 from streamlsf.conditions.parsing import Where, parse_for_delete
 from streamlsf.errors import InvalidInputError
-from streamlsf.inputs import Ids, MetadataRows
+from streamlsf.inputs import Batch, Ids, MetadataRows
 from streamlsf.results import Id
 from streamlsf.write.mutations import Mutations
+from streamlsf.write.new_items import NewItems
 
 T = TypeVar("T")
 
@@ -22,6 +23,9 @@ T = TypeVar("T")
 class WriteCalls(ReadCalls):
     @abstractmethod
     def _write(self, change: Callable[[Mutations], T]) -> T: ...
+
+    def _prepared(self, batch: Batch) -> NewItems:
+        return NewItems.of(batch, self._dtype)
 
     def insert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
         """Adds new items.
@@ -39,7 +43,8 @@ class WriteCalls(ReadCalls):
             StorageError: The disk is full, or the system refuses the write. Nothing is changed.
         """
         batch = inputs.batch(ids, vectors, metadata, self._dim, self._metric, self._dtype)
-        self._write(lambda mutations: mutations.insert(batch))
+        new = self._prepared(batch)
+        self._write(lambda mutations: mutations.insert(new))
 
     def upsert(self, ids: Ids, vectors: ArrayLike, metadata: MetadataRows = None) -> None:
         """Adds items, or replaces their vector and all their metadata. The last of a repeated id wins.
@@ -56,7 +61,8 @@ class WriteCalls(ReadCalls):
             StorageError: The disk is full, or the system refuses the write. Nothing is changed.
         """
         batch = inputs.batch(ids, vectors, metadata, self._dim, self._metric, self._dtype)
-        self._write(lambda mutations: mutations.upsert(batch))
+        new = self._prepared(batch.without_repeats())
+        self._write(lambda mutations: mutations.upsert(new))
 
     def insert_new(
         self,

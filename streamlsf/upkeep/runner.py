@@ -19,8 +19,7 @@ from streamlsf.write.commits import Handle
 MODES = ("background", "inline", "external")
 
 _LEAST_STEPS = 3  # for each 1,000 items, so that a writer that helps keeps up on a slow machine too
-_MOST_HELP = 16  # times the usual time, which a writer gives as the backlog keeps growing
-_SMALL_WRITES_SHARE = 0.15  # of the time for helping, that a small inline write gives while all is well
+_GENTLE_SCALE = 0.5  # below it, a write may compute a step and leave its commit to the next write
 IDLE_SCALE, _MOST_BACKGROUND_SCALE = 0.5, 4.0  # a write, a fork or `close` may have to wait for a step
 _BACKGROUND_TIMEOUT = 0.02  # for the write lock, for the same reason
 _TAKEN_SECONDS = 0.001  # before asking again for a job that another has
@@ -102,12 +101,12 @@ class Upkeep:
 
     def _help(self, jobs: list[Job], items_written: int, may_end_soon: bool) -> None:
         """In proportion to the write: always if inline, and else while the backlog is past its limit."""
-        handle, began, thousands, done = self._handle, time.monotonic(), items_written / 1000, 0.0
-        pace = Pace(self._policy.scale_for(items_written), handle.threads)
-        usual_seconds = self._policy.help_seconds * max(thousands, 0.001)
-        while jobs and ((is_behind := (backlog := schedule.backlog_of(jobs)) >= 1) or self.mode == "inline"):
-            seconds = usual_seconds * min(max(backlog, 1) ** 2, _MOST_HELP)
-            outcome, state, lane = self._step(jobs, pace)
+        policy, began, thousands, done = self._policy, time.monotonic(), items_written / 1000, 0.0
+        while jobs and ((backlog := schedule.backlog_of(jobs)) >= 1 or self.mode == "inline"):
+            deadline, is_behind = began + policy.seconds_of_help(items_written, backlog), backlog >= 1
+            pace = Pace(policy.scale_for(items_written), self._handle.threads)
+            is_gentle = not (is_behind or may_end_soon) and pace.scale < _GENTLE_SCALE
+            outcome, state, lane = self._step(jobs, pace._replace(deadline=deadline) if is_gentle else pace)
             if outcome is Outcome.TAKEN:
                 if not is_behind:
                     return
@@ -116,12 +115,8 @@ class Upkeep:
             # A writer that ends after a commit or two would lose what it has computed, time after time.
             if outcome is Outcome.COMPUTED and (may_end_soon or is_behind) and lane not in self._advanced:
                 continue
-            spent = time.monotonic() - began
-            if not is_behind and spent >= seconds * min(max(thousands, _SMALL_WRITES_SHARE), 1):
-                return
-            if spent >= seconds and (
-                outcome is Outcome.TAKEN or done >= _LEAST_STEPS * max(thousands, pace.scale)
-            ):
+            owed = _LEAST_STEPS * max(thousands, pace.scale) * (is_behind and outcome is not Outcome.TAKEN)
+            if time.monotonic() >= deadline and done >= owed:
                 return
 
     def work(self) -> float:
@@ -214,7 +209,8 @@ class Upkeep:
 
     def _step(self, jobs: list[Job], pace: Pace) -> tuple[Outcome, State, Lane]:
         """Of the most urgent job that nobody else has."""
-        for job in jobs:
+        # Beside large writes, a segment for each would cost more than it saves the readers.
+        for job in sorted(jobs, key=lambda job: -job.backlog) if pace.scale >= 1 else jobs:
             outcome, state = steps.step(self._handle, job, pace)
             if outcome is not Outcome.TAKEN:
                 break

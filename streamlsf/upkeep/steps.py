@@ -5,6 +5,7 @@ The same steps serve in a writing call, on a thread and in `streamlsf maintain`.
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from enum import Enum, auto
@@ -25,6 +26,7 @@ class Pace(NamedTuple):
     threads: int
     timeout: float | None = None  # for the write lock, if not the handle's own
     thorough: bool = False
+    deadline: float = math.inf  # after which the commit is left to the next step
 
 
 class Outcome(Enum):
@@ -113,7 +115,7 @@ def let_go(handle: Handle) -> None:
 class _Step:
     def __init__(self, handle: Handle, lanes: _Lanes, job: Job, pace: Pace) -> None:
         self._handle, self._lanes, self._job, self._lane, self._pace = handle, lanes, job, job.kind.lane, pace
-        self._keeps_lock = False
+        self._has_lock = self._keeps_lock = self._has_computed = False
 
     def run(self) -> tuple[Outcome, State]:
         handle, lanes, lane = self._handle, self._lanes, self._lane
@@ -123,7 +125,7 @@ class _Step:
             work, state = handle.read(self._compute)
             if isinstance(work, Outcome):
                 return work, state
-            if not work.wants_to_write:
+            if not work.wants_to_write or (self._has_computed and time.monotonic() > self._pace.deadline):
                 self._put_back(work, keeps_lock=True)
                 return Outcome.COMPUTED, state
             try:
@@ -163,6 +165,7 @@ class _Step:
             work = _Work(kind, number, inputs)
         if not work.wants_to_write:
             work.resume(handle, txn, state, self._pace)
+            self._has_computed = True
         return work
 
     def _applying(self, work: _Work) -> Callable[[Txn, State], None]:

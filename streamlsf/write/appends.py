@@ -25,19 +25,21 @@ def append(
 ) -> None:
     """`gone` are the rows that are replaced or deleted, and `removed_keys` the ids of the latter.
 
-    `view` shows `state`. Only a vector with too many copies is refused, before anything has changed.
+    No id repeats, and `view` shows `state`. Only a vector with too many copies is refused, and that at once.
     """
     if not new.keys and not gone:
         return
     if journaling.suits(state, handle.policy, view.matrix, new, removed_keys):
         journaling.add(txn, state, view.matrix, new, gone, removed_keys)
         return
-    plan, vectors, id_table = state.serving.plan, items.as_vectors(state, new.vectors), view.id_table(txn)
-    signatures, best_scores = view.matrix.route(vectors, plan, handle.threads)
+    if new.routes is None or new.routes.matrix is not view.matrix:
+        new = new.routed(state, view.matrix, handle.threads)
+    assert new.routes is not None
+    (_, signatures, best_scores, expected, additions), id_table = new.routes, view.id_table(txn)
 
     journaling.empty_journal(txn, state)
     first = state.next_row_id
-    row_ids = np.arange(first, first + len(vectors), dtype=np.uint64)
+    row_ids = np.arange(first, first + len(new.keys), dtype=np.uint64)
     state.next_row_id += len(row_ids)
     state.count += len(row_ids) - len(gone)
     state.deleted_end = items.DELETED.append(txn, state.deleted_end, np.array(gone, np.uint64))
@@ -45,7 +47,14 @@ def append(
     # Readers count on a block's staying put once a later item has existed.
     items.records(state).append(txn, Rows.of(row_ids, new.vectors, new.ids), closed_below=max(first - 1, 0))
     id_table.put(txn, state, new.keys, row_ids)
-    for addition in entries.encoded(view.matrix, plan, row_ids, vectors, signatures, handle.threads):
+    for addition in (expected == first and additions) or entries.encoded(
+        view.matrix,
+        state.serving.plan,
+        row_ids,
+        items.as_vectors(state, new.vectors),
+        signatures,
+        handle.threads,
+    ):
         entries.store(txn, state.serving, state.dim, addition)
     entries.note_drift(state, view.matrix, best_scores)
     described = list(filter(None, new.metadata))

@@ -31,7 +31,7 @@ from streamlsf.write.new_items import NO_ITEMS, NewItems
 
 REFUSALS = (InvalidInputError, DuplicateIdError)  # after which the transaction is as it was
 
-_SMALL_WRITE_ROWS = 64
+SMALL_WRITE_ROWS = 64
 _BUFFER_BYTES = 2**22
 _USUAL_ITEM_BYTES = 1_024
 _ROW_BYTES = 256  # that Python needs to hold one
@@ -94,20 +94,18 @@ class Mutations:
         else:
             put_packed(self.txn, keys.CHECKPOINTS + name, value)
 
-    def insert(self, batch: Batch) -> None:
-        self._insert(batch, range(len(batch.ids)))
+    def insert(self, new: NewItems) -> None:
+        self._insert(new, range(len(new.ids)))
 
-    def upsert(self, batch: Batch) -> None:
-        last_rows = {encoded: row for row, encoded in enumerate(batch.ids)}
-        if len(last_rows) < len(batch.ids):
-            batch = batch.select(sorted(last_rows.values()))
-        self._write(self._new_items(batch, list(map(ids.key_of, batch.ids))))
+    def upsert(self, new: NewItems) -> None:
+        """No id repeats."""
+        self._write(new)
 
     def insert_new(self, batch: Batch, floor: float) -> list[Id | None]:
         given = metadata.unpack_many(b"".join(batch.ids), len(batch.ids))
         originals = duplicates.find(self.txn, self.view, batch.vectors, given, floor, self._handle.threads)
         new_rows = [row for row, original in enumerate(originals) if original is None]
-        self._insert(batch.select(new_rows), new_rows)
+        self._insert(NewItems.of(batch.select(new_rows), self.state.dtype), new_rows)
         return originals
 
     def update_metadata(self, encoded: list[bytes], updates: list[bytes | None], replace: bool) -> int:
@@ -136,7 +134,7 @@ class Mutations:
                 self._append(NO_ITEMS, records.row_ids.tolist(), list(map(ids.key_of, records.split_tails())))
             return len(matches)
         id_keys = list(map(ids.key_of, dict.fromkeys(chosen)))
-        if len(id_keys) < _SMALL_WRITE_ROWS:
+        if len(id_keys) < SMALL_WRITE_ROWS:
             existing = [id_keys[row] for row in self._existing(id_keys)]
             self._put_in_buffer(dict.fromkeys(existing), 0)
             return len(existing)
@@ -150,7 +148,7 @@ class Mutations:
         return self._stored_view().id_table(self.txn).find(self.txn, id_keys)
 
     def _existing(self, id_keys: list[bytes]) -> list[int]:
-        if len(id_keys) >= _SMALL_WRITE_ROWS:
+        if len(id_keys) >= SMALL_WRITE_ROWS:
             self.flush()
             return self._find(id_keys)[0]
         txn, buffer = self.txn, self._buffer
@@ -159,28 +157,23 @@ class Mutations:
             row for row, key in enumerate(id_keys) if (buffer[key] if key in buffer else table.has(txn, key))
         ]
 
-    def _insert(self, batch: Batch, row_numbers: range | list[int]) -> None:
+    def _insert(self, new: NewItems, row_numbers: range | list[int]) -> None:
         def refuse(row: int, why: str) -> DuplicateIdError:
-            value = metadata.unpack(batch.ids[row])
+            value = metadata.unpack(new.ids[row])
             return DuplicateIdError(f"row {row_numbers[row]}: id {value!r:.80} {why}; upsert replaces items")
 
-        if len(set(batch.ids)) < len(batch.ids):
+        if len(set(new.ids)) < len(new.ids):
             first_rows: dict[bytes, int] = {}
-            for row, encoded in enumerate(batch.ids):
+            for row, encoded in enumerate(new.ids):
                 if (first := first_rows.setdefault(encoded, row)) != row:
                     raise refuse(row, f"repeats row {row_numbers[first]}")
-        id_keys = list(map(ids.key_of, batch.ids))
-        if existing := self._existing(id_keys):
+        if existing := self._existing(new.keys):
             raise refuse(existing[0], "is already in the index")
-        self._write(self._new_items(batch, id_keys), [])
-
-    def _new_items(self, batch: Batch, id_keys: list[bytes]) -> NewItems:
-        stored = batch.vectors.astype(self.state.dtype, copy=False).tobytes()
-        return NewItems(batch.ids, id_keys, stored, batch.metadata or [None] * len(id_keys))
+        self._write(new, [])
 
     def _write(self, new: NewItems, replaced: list[int] | None = None) -> None:
         """`replaced` are the stored items with these ids, if the caller knows them."""
-        if len(new.keys) < _SMALL_WRITE_ROWS and not self._may_refuse_a_vector():
+        if len(new.keys) < SMALL_WRITE_ROWS and not self._may_refuse_a_vector():
             size = self.state.vector_bytes
             rows = {
                 key: _Item(new.ids[row], new.vectors[row * size : (row + 1) * size], new.metadata[row])

@@ -305,8 +305,7 @@ class Environment(MappedFile):
 
     def commit(self, session: Session, *, durable: bool) -> None:
         session.txn.commit()
-        if self._write_lock:
-            self._write_lock.close()  # the next writer need not wait for the sync
+        self._end_turn(session)  # the next writer need not wait for the sync
         if durable:
             try:
                 self.sync()
@@ -320,6 +319,9 @@ class Environment(MappedFile):
 
     def forget(self, session: Session) -> None:
         self._sessions.discard(session)
+        self._end_turn(session)
+
+    def _end_turn(self, session: Session) -> None:
         if session is self._writer:
             if self._write_lock:
                 self._write_lock.close()
