@@ -152,6 +152,8 @@ def view_of_generation(environment: Environment, state: State, generation: Gener
     else:
         parts = latest.building = latest.building or _Parts(latest.parts.checks_caches)
     state = state.copied()
+    if generation.number != state.serving.number:  # the journal has none of its entries
+        state.journal = state.journal._replace(log_end=generation.log_end)
     state.serving = copy.copy(generation)
     return View(environment, state, None, state, parts)
 
