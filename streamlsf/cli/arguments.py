@@ -196,6 +196,15 @@ def file_options(call: Call) -> Options:
     return Options(**{name: getattr(call, name) for name in names if name in call})
 
 
+def add_timeout(parser: Parser) -> None:
+    parser.add_argument(
+        "--timeout",
+        type=number_where(lambda seconds: seconds >= 0, "of seconds, from 0 up"),
+        metavar="SECONDS",
+        help="fail if another writer keeps a commit waiting so long (default: wait for good)",
+    )
+
+
 def add_batch(parser: Parser, meaning: str) -> None:
     parser.add_argument(
         "--batch",

@@ -17,6 +17,7 @@ from streamlsf.cli.loader import Loader, Target
 from streamlsf.errors import InvalidInputError
 from streamlsf.inputs import METRICS
 from streamlsf.limits import MAX_DIM, MAX_PLANNED_COPIES, MAX_THREADS
+from streamlsf.upkeep.runner import MODES
 
 
 def register(commands: Commands) -> None:
@@ -75,6 +76,8 @@ def register(commands: Commands) -> None:
         default="commit",
         help="relaxed is faster, but a power loss may take the last commits (default: commit)",
     )
+    add("--upkeep", choices=MODES, help="external leaves it to `streamlsf maintain` (default: background)")
+    arguments.add_timeout(parser)
     arguments.add_file_options(parser, queries=False)
 
 
@@ -118,6 +121,8 @@ def ingest(call: Call) -> None:
                 tell(f"{label}: {_summary(loader, progress.seconds)}")
         if target.index is None:
             raise InvalidInputError("there are no rows to create an index from; --dim creates an empty one")
+        if call.upkeep != "external" and target.index.stats().upkeep:
+            tell("some upkeep is left, which the next writer or `streamlsf maintain` will do")
         tell(f"{call.index} holds {counted(len(target.index), 'item')}")
 
 

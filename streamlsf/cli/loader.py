@@ -57,6 +57,8 @@ class Target:
                 unindexed=call.unindexed,
                 copies=call.copies,
                 threads=call.threads,
+                upkeep=call.upkeep,
+                timeout=call.timeout,
             )
             self.index = self._cleanup.enter_context(index)
         return self.index

@@ -25,6 +25,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("ids", nargs="*", metavar="ID", help="the items to remove")
     arguments.add_where(parser, "remove the items that match")
     add_id_type(parser)
+    arguments.add_timeout(parser)
     add_reading_command(commands, "info", info).add_argument("--json", action="store_true", help="print JSON")
     add_reading_command(commands, "verify", verify)
     parser = add_command(commands, "optimize", optimize)
@@ -49,7 +50,7 @@ def delete(call: Call) -> None:
     """Remove items by id or by metadata, in one commit, and print how many."""
     if bool(call.ids) == (call.where is not None):
         raise UsageError("give either ids or --where (see `streamlsf delete --help`)")
-    with streamlsf.open(call.index) as index, index.transaction() as tx:
+    with streamlsf.open(call.index, timeout=call.timeout) as index, index.transaction() as tx:
         if call.where is not None:
             warn_of_unknown_fields(tx, call.where)
             removed = tx.delete(where=call.where)

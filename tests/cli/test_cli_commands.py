@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -298,3 +299,17 @@ def test_the_demo_measures_recall_and_leaves_nothing_behind(run, monkeypatch, tm
     assert float(re.search(r"recall@10 ([\d.]+)", shown)[1]) >= 0.93
     assert int(re.search(r"at (\d+) sizes", shown)[1]) > 1
     assert os.listdir() == []
+
+
+def test_writing_commands_give_up_on_a_busy_index(run):
+    np.save("rows.npy", np.eye(3, dtype=np.float32))
+    with streamlsf.open(INDEX, 3) as index:
+        index.insert(["kept"], [[1, 1, 1]])
+        with index.transaction():
+            for command in (["ingest", INDEX, "rows.npy"], ["delete", INDEX, "kept"]):
+                line = [sys.executable, "-m", "streamlsf", *command, "--timeout", "0.05"]
+                done = subprocess.run(line, capture_output=True, text=True, timeout=60)
+                assert done.returncode == 1 and "another writer" in done.stderr
+        assert "seconds" in run("delete", INDEX, "kept", "--timeout", "-1", status=2).err
+        run("ingest", INDEX, "rows.npy", "--timeout", "5", "--upkeep", "external")
+        assert list(index.ids()) == ["kept", 0, 1, 2]

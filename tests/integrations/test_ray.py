@@ -146,6 +146,15 @@ def test_exact_results_equal_a_single_indexs(pair, options):
     assert sharded.search(QUERIES[0], exact=True, **options).ids[:10] == expected[0].ids[:10]
 
 
+def test_a_shard_that_another_process_writes_to_is_busy(cluster, tmp_path):
+    with ShardedIndex(tmp_path, DIM, shards=1, timeout=0.05, upkeep="inline") as sharded:
+        [folder] = tmp_path.glob("*/index")
+        with streamlsf.open(folder) as index, index.transaction(), pytest.raises(streamlsf.BusyError):
+            sharded.upsert([1], QUERIES[:1])
+        sharded.upsert([2], QUERIES[:1])
+        assert list(sharded.ids()) == [2]
+
+
 def test_the_recall_target_is_kept(pair):
     sharded, single = pair
     pairs = zip(

@@ -45,7 +45,7 @@ def upsert(index: streamlsf.Index, first: int, count: int) -> None:
 
 def write(folder: Path) -> None:
     for kind, options in KINDS.items():
-        with streamlsf.open(folder / kind, DIM, **options) as index:
+        with streamlsf.open(folder / kind, DIM, upkeep="inline", **options) as index:
             upsert(index, 0, ITEMS - 50)
             index.optimize()
             upsert(index, ITEMS - 50, 50)  # these stay in the log
@@ -82,7 +82,7 @@ def stored_bytes(path: Path) -> dict[str, int]:
 def use(folder: Path) -> dict[str, int]:
     checksums = {}
     for kind in KINDS:
-        with streamlsf.open(folder / kind) as index:
+        with streamlsf.open(folder / kind, upkeep="inline") as index:
             before = searched(index)
             upsert(index, ITEMS - 100, ADDED)
             after = searched(index)

@@ -52,8 +52,8 @@ class Worker:
 
 @cache
 def handle(path: Path, readonly: bool = True) -> streamlsf.Index:
-    """A worker's handle, which stays open from one call to the next."""
-    return streamlsf.open(path, readonly=readonly)
+    """A worker's handle, which stays open from one call to the next. Its writes include their upkeep."""
+    return streamlsf.open(path, readonly=readonly, upkeep="inline")
 
 
 def _counters(path: Path) -> dict[str, int]:

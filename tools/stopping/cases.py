@@ -28,7 +28,9 @@ class Case:
     def build(self, path: Path, rng: np.random.Generator) -> None:
         """The filters have seen only some of the items, as in a stream."""
         fitted = int(len(self.vectors) * rng.uniform(0.6, 1))
-        with streamlsf.open(path, self.vectors.shape[1], durability="relaxed", **self.settings) as index:
+        with streamlsf.open(
+            path, self.vectors.shape[1], durability="relaxed", threads=1, **self.settings
+        ) as index:
             common.ingest(index, self.vectors[:fitted], batch=fitted)
             index.optimize()
             common.ingest(index, self.vectors[fitted:], fitted, batch=20_000)

@@ -62,7 +62,7 @@ class ShardedIndex(ShardedWrites):
         # The other options describe the index as it is now. A restarted actor may find another plan.
         lasting: dict[str, Any] = {
             name: options[name]
-            for name in ("readonly", "immutable", "durability", "threads")
+            for name in ("readonly", "immutable", "durability", "threads", "upkeep", "timeout")
             if name in options
         }
         self._connection = Connection(self.path, homes, lasting)
