@@ -317,9 +317,10 @@ class BucketCache:
 
 class PointerCache:
     def __new__(cls, stable_size: int, /) -> PointerCache: ...
+    def has_room_for_copies(self) -> bool: ...
 
 class LogIndex:
-    def __new__(cls, start: int, capacity: int, name_stop: int, stable_size: int, /) -> LogIndex: ...
+    def __new__(cls, start: int, capacity: int, name_stop: int, /) -> LogIndex: ...
     def end(self) -> int: ...
     def read_chunks(self, txn: Any, prefix: bytes, chunk_rows: int, stop: int, /) -> int:
         """Extends itself from the chunks of names, up to `stop`. Returns its end."""
@@ -358,6 +359,7 @@ class Searcher:
 
     def at(
         self,
+        chunk_pointers: PointerCache,
         logs: tuple[LogIndex, ...],
         log_start: int,
         first_log_end: int,

@@ -91,14 +91,15 @@ class _Caches:
 class _IndexedLog:
     """The log's positions from `start` on, by bucket. It is replaced when it is full or mostly merged."""
 
-    def __init__(self, generation: Generation, start: int, room: int, stable_size: int) -> None:
-        self._generation, self._start, self.limit = generation.number, start, start + room
+    def __init__(self, generation: Generation, start: int, room: int, chunks: native.PointerCache) -> None:
+        self.generation, self._start, self.limit = generation.number, start, start + room
         name_stop = min(generation.plan.m**generation.plan.eta, 2**64 - 1)
-        self.index = native.LogIndex(start, room, name_stop, stable_size)
+        self.index = native.LogIndex(start, room, name_stop)
+        self.chunks = chunks
 
     def serves(self, generation: Generation, start: int, stop: int) -> bool:
         return (
-            generation.number == self._generation
+            generation.number == self.generation
             and 0 <= start - self._start <= stop - start
             and start <= self.index.end()
             and stop <= self.limit
@@ -140,10 +141,11 @@ class Prober:
         if shared_stop < stop:  # these positions get another meaning if the transaction is undone
             added = earlier._uncommitted_log if earlier else None
             if added is None or not added.serves(serving, shared_stop, stop):
-                added = _IndexedLog(serving, shared_stop, 2 * (stop - shared_stop), view.stable_size)
+                added = _IndexedLog(serving, shared_stop, 2 * (stop - shared_stop), self._log.chunks)
             added.extend(txn, names, stop)
             self._uncommitted_log, logs = added, (log, added.index)
         self.searcher: native.Searcher = self._caches.searcher.at(
+            self._log.chunks,
             logs,
             start,
             shared_stop,
@@ -166,5 +168,8 @@ class Prober:
             self._log = earlier._log
             return
         room = max(2 * (stop - serving.log_start), serving.entries // _LOG_ROOM_SHARE, _LEAST_LOG_ROOM)
-        self._log = _IndexedLog(serving, serving.log_start, room, view.stable_size)
+        chunks = earlier._log.chunks if earlier and earlier._log.generation == serving.number else None
+        if chunks is None or not chunks.has_room_for_copies():
+            chunks = native.PointerCache(view.stable_size)
+        self._log = _IndexedLog(serving, serving.log_start, room, chunks)
         prefetch.prefetch_rows(folder, caches.buckets.log_buckets, serving.log_start, stop)

@@ -3,14 +3,13 @@
 
 static PyObject *log_index_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     unsigned long long start, name_stop;
-    Py_ssize_t capacity, stable_size;
-    if (!PyArg_ParseTuple(args, "KnKn", &start, &capacity, &name_stop, &stable_size) ||
+    Py_ssize_t capacity;
+    if (!PyArg_ParseTuple(args, "KnK", &start, &capacity, &name_stop) ||
         !require(capacity > 0 && capacity <= INT32_MAX && name_stop > 0, "a size is out of range"))
         return NULL;
     LogIndexObject *self = (LogIndexObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    if (log_index_open(&self->index, start, (size_t)capacity, name_stop, (size_t)stable_size))
-        return (PyObject *)self;
+    if (log_index_open(&self->index, start, (size_t)capacity, name_stop)) return (PyObject *)self;
     Py_DECREF(self);
     return PyErr_NoMemory();
 }

@@ -17,7 +17,14 @@ static void pointer_cache_dealloc(PyObject *self) {
     free_object(self);
 }
 
-static PyType_Slot slots[] = {{Py_tp_new, pointer_cache_new}, {Py_tp_dealloc, pointer_cache_dealloc}, {0}};
+static PyObject *pointer_cache_has_room(PyObject *self, PyObject *unused) {
+    return PyBool_FromLong(has_room_for_copies(&((PointerCacheObject *)self)->pointer_cache));
+}
+
+static PyMethodDef methods[] = {{"has_room_for_copies", pointer_cache_has_room, METH_NOARGS, NULL}, {NULL}};
+
+static PyType_Slot slots[] = {
+    {Py_tp_methods, methods}, {Py_tp_new, pointer_cache_new}, {Py_tp_dealloc, pointer_cache_dealloc}, {0}};
 
 PyType_Spec pointer_cache_spec = {"streamlsf.kernels._native.PointerCache", sizeof(PointerCacheObject), 0,
                                   Py_TPFLAGS_DEFAULT, slots};

@@ -332,7 +332,6 @@ static bool set_logs(Contents *contents, PyObject *logs) {
         if (!require(Py_TYPE(log) == (PyTypeObject *)log_index_type, "expected log indexes")) return false;
         contents->logs[part] = &((LogIndexObject *)log)->index;
     }
-    if (contents->log_parts) contents->first_chunk = contents->logs[0]->start / contents->chunk_rows;
     return true;
 }
 
@@ -353,15 +352,18 @@ static PyObject *searcher_at(PyObject *other, PyObject *args) {
     SearcherObject *self = with_same_caches((SearcherObject *)other);
     if (!self) return NULL;
     Contents *at = &self->contents;
-    PyObject *logs, *deleted;
+    PyObject *chunks, *logs, *deleted;
     self->state = Py_NewRef(args);
-    if (!PyArg_ParseTuple(args, "O!KKKK(KK)K(KK)(KK)O!", &PyTuple_Type, &logs, &at->log_start,
-                          &at->first_log_end, &at->log_end, &at->stable_log_end, &at->merged_log_stop,
-                          &at->merged_buckets, &at->last_row_id, &at->rewritten_buckets.passes,
-                          &at->rewritten_buckets.position, &at->rewritten_records.passes,
-                          &at->rewritten_records.position, &PyList_Type, &deleted) ||
+    if (!PyArg_ParseTuple(args, "O!O!KKKK(KK)K(KK)(KK)O!", pointer_cache_type, &chunks, &PyTuple_Type, &logs,
+                          &at->log_start, &at->first_log_end, &at->log_end, &at->stable_log_end,
+                          &at->merged_log_stop, &at->merged_buckets, &at->last_row_id,
+                          &at->rewritten_buckets.passes, &at->rewritten_buckets.position,
+                          &at->rewritten_records.passes, &at->rewritten_records.position, &PyList_Type,
+                          &deleted) ||
         !set_logs(at, logs) || !borrow_runs(&self->borrowed, deleted, &at->deleted))
         Py_CLEAR(self);
+    else
+        at->chunks = ((PointerCacheObject *)chunks)->pointer_cache;
     return (PyObject *)self;
 }
 

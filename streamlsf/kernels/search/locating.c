@@ -21,13 +21,13 @@ LogWalk walk_log(const Contents *contents, size_t part, uint64_t name) {
    are still in the journal it has no address, and a copy is cached under a version of its own. */
 static Status locate_chunk(Search *search, uint64_t chunk, const uint8_t **rows) {
     const Contents *contents = search->contents;
-    uint64_t number = chunk - contents->first_chunk, stop = (chunk + 1) * contents->chunk_rows;
+    uint64_t stop = (chunk + 1) * contents->chunk_rows;
     uint64_t left = contents->log_end - chunk * contents->chunk_rows;
     bool is_last = stop > contents->log_end, is_final = stop <= contents->first_log_end;
     bool is_copied = stop > contents->stable_log_end;
-    PointerCache cache = contents->logs[0]->chunks;
+    PointerCache cache = contents->chunks;
     if (is_copied) cache.stable_size = SIZE_MAX;
-    const uint8_t *cached = is_final  ? cached_pointer(&cache, number, is_copied)
+    const uint8_t *cached = is_final  ? cached_pointer(&cache, chunk, is_copied)
                             : is_last ? contents->last->chunk
                                       : NULL;
     if ((*rows = cached) && !contents->checks_caches) return OK;
@@ -39,7 +39,7 @@ static Status locate_chunk(Search *search, uint64_t chunk, const uint8_t **rows)
         !has_valid_checksum(bytes))
         return DAMAGED;
     if (cached) return is_same_value(cached, bytes, cache.stable_size) ? OK : STALE;
-    if (is_final) cache_value(&cache, number, is_copied, bytes);
+    if (is_final) cache_value(&cache, chunk, is_copied, bytes);
     if (is_last) copy_once(&contents->last->chunk, bytes);
     *rows = bytes.data;
     return OK;
@@ -80,7 +80,7 @@ void approach_bucket(const Search *search, uint64_t name, size_t stage) {
     }
     const Spans *pages = find_bucket(cached, name);
     if (stage == 1) {
-        __builtin_prefetch(pages);
+        if (pages) cpu_prefetch((const uint8_t *)pages, sizeof *pages + 2 * sizeof(Span));
         if (log) __builtin_prefetch(log->nodes + first_node(log, name)->next);
         return;
     }

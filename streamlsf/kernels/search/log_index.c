@@ -4,8 +4,7 @@
 
 enum { POSITIONS_PER_LIST = 8 };
 
-bool log_index_open(LogIndex *index, uint64_t start, size_t capacity, uint64_t name_stop,
-                    size_t stable_size) {
+bool log_index_open(LogIndex *index, uint64_t start, size_t capacity, uint64_t name_stop) {
     size_t most_lists = capacity / POSITIONS_PER_LIST + 1;
     bool shares_lists = name_stop > most_lists;
     size_t lists = shares_lists ? most_lists : (size_t)name_stop;
@@ -13,13 +12,12 @@ bool log_index_open(LogIndex *index, uint64_t start, size_t capacity, uint64_t n
     index->memory = calloc(lists + capacity / NODE_OFFSETS + 1, sizeof(LogNode)); /* one more, to align */
     index->nodes = (LogNode *)round_up((uintptr_t)index->memory, sizeof(LogNode));
     if (shares_lists && !(index->names = malloc(capacity * sizeof *index->names))) return false;
-    return index->memory && pointer_cache_open(&index->chunks, stable_size);
+    return index->memory;
 }
 
 void log_index_close(LogIndex *index) {
     free(index->memory);
     free(index->names);
-    pointer_cache_close(&index->chunks);
 }
 
 static void append_to_list(LogIndex *index, LogNode *first, uint32_t offset) {

@@ -5,7 +5,7 @@
 
 #include <stdatomic.h>
 
-#include "search/pointer_cache.h"
+#include "kernels.h"
 
 enum { NODE_OFFSETS = 13 };
 
@@ -23,11 +23,10 @@ typedef struct {
     LogNode *nodes;  /* the lists' first ones come first */
     uint64_t *names; /* each position's bucket, where there are more buckets than lists */
     void *memory;
-    PointerCache chunks; /* from the one that holds `start` on */
 } LogIndex;
 
 /* All names will be below `name_stop`. */
-bool log_index_open(LogIndex *, uint64_t start, size_t capacity, uint64_t name_stop, size_t stable_size);
+bool log_index_open(LogIndex *, uint64_t start, size_t capacity, uint64_t name_stop);
 void log_index_close(LogIndex *);
 /* There must be room for them. */
 Status log_index_append(LogIndex *, const uint8_t *names, size_t count);

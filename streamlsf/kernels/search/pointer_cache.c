@@ -38,6 +38,10 @@ void cache_value(const PointerCache *cache, uint64_t number, uint64_t version, S
                               memory_order_release);
 }
 
+bool has_room_for_copies(const PointerCache *cache) {
+    return cache->table->copied_bytes < MOST_COPIED_BYTES / 4;
+}
+
 void copy_once(_Atomic(uint8_t *) *copy, Span value) {
     uint8_t *none = NULL, *made = *copy ? NULL : malloc(value.size);
     if (made && !atomic_compare_exchange_strong(copy, &none, memcpy(made, value.data, value.size)))

@@ -47,6 +47,8 @@ typedef struct {
 
 void copy_once(_Atomic(uint8_t *) *copy, Span value);
 
+/* Copies are freed only with the cache. */
+bool has_room_for_copies(const PointerCache *);
 bool pointer_cache_open(PointerCache *, size_t stable_size);
 void pointer_cache_close(PointerCache *);
 

@@ -9,6 +9,7 @@
 #include "search/success_probability.h"
 #include "storage/pages.h"
 #include "search/log_index.h"
+#include "search/pointer_cache.h"
 #include "search/prefetch.h"
 #include "search/rehearsal.h"
 #include "search/repeats.h"
@@ -22,13 +23,13 @@ typedef struct {
     /* The committed part of the log, and then what a transaction has added. */
     const LogIndex *logs[2];
     size_t log_parts;
-    uint64_t log_start, first_log_end, log_end, chunk_rows, first_chunk;
+    uint64_t log_start, first_log_end, log_end, chunk_rows;
     /* The merge under way has put the log up to this position into the buckets with names below that. */
     uint64_t merged_log_stop, merged_buckets;
     /* Of the last commit. What lies beyond may still move, and so may the block that ends with that row. */
     uint64_t stable_log_end, last_row_id;
     RewriteCursor rewritten_buckets, rewritten_records;
-    PointerCache blocks;
+    PointerCache chunks, blocks;
     LastValues *last;
     unsigned block_shift; /* row ids that differ only below this bit share a slot */
     SortedRuns deleted;
