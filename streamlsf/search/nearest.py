@@ -26,7 +26,7 @@ from streamlsf.threads import in_threads
 _QUERIES_PER_TASK = 32
 # What going through a condition's matches costs, in entries of a bucket that take as long to scan.
 _CODED_MATCH, _UNCODED_MATCH, _RERANKING = 1.0, 64, 20_000
-_PROBED_PER_ROOT = 10  # a usual search scans about so many entries, times the root of the number of items
+_PROBED_PER_ROOT = 18  # a usual search scans about so many entries, times the root of the number of items
 _FEW_ROWS = 256
 _SCANNED_PER_LOOK_UP = 4  # vectors that an exact scan passes in the time of finding one
 
@@ -123,7 +123,15 @@ def _scan(
         # A few such rows, like the latest, are never worth a pass over all.
         scored = 0 if scored < _FEW_ROWS else scored
         if scored * count * _SCANNED_PER_LOOK_UP <= view.state.count:
-            return _run(txn, view, vectors, request, stopping.by_listing(request.recall), selection, threads)
+            return _run(
+                txn,
+                view,
+                vectors,
+                request,
+                stopping.by_listing(request.recall, request.floor != NO_FLOOR),
+                selection,
+                threads,
+            )
         allowed = matching.row_ids_in(txn, selection)
     queries = np.frombuffer(vectors, np.float32).reshape(-1, view.state.dim)
     return exact.scan(txn, view, queries, request.k, request.floor, allowed, threads)

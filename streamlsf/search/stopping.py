@@ -38,9 +38,13 @@ def by_threshold(threshold: float) -> native.Rule:
 
 
 @functools.lru_cache(maxsize=64)
-def by_listing(recall: float) -> native.Rule:
-    """Only the codes can miss here. They get half of the misses, as their errors are not quite Gaussian."""
-    margin = math.inf if recall == 1 else max(-NormalDist().inv_cdf((1 - recall) / 2), 1)
+def by_listing(recall: float, has_floor: bool) -> native.Rule:
+    """Only the codes can miss here, and their errors are not quite Gaussian.
+
+    So a range, whose hits may all lie on its boundary, gives them half of the misses. Few of the k best do.
+    """
+    misses = (1 - recall) / (2 if has_floor else 1)
+    margin = math.inf if recall == 1 else max(-NormalDist().inv_cdf(min(misses, 0.5)), 1)
     return native.Rule(native.BY_LISTING, 0, margin, 0)
 
 
