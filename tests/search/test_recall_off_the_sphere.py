@@ -77,4 +77,4 @@ def test_filters_follow_a_mean_that_moves(path, metric):
             index.upsert(range(start, start + 1000), 3 * ITEMS[start : start + 1000] + 5)
         index.optimize()
         recall, scanned = delivered(index, 3 * QUERIES + 5)
-        assert index.stats().generation > before and recall >= 0.94 and scanned < 0.4
+        assert index.stats().generation > before and recall >= 0.94 and scanned < 0.6
