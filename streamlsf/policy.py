@@ -25,7 +25,7 @@ class Policy:
     log_share: float = 1 / 16
     deleted_share: float = 1 / 8
     least_log: int = 1_024
-    most_log: int = 2**20  # entries; each reader keeps 8 to 24 bytes for each
+    most_log: int = 2**20  # entries; each reader keeps 5 to 30 bytes for each
     merge_step_bytes: int = 3 * 2**22
     # LMDB lists the pages that a commit frees in one value, at 8 bytes each, and extends the file if no gap
     # is that long. Gaps of four pages are common, so no step drops more than such a gap can list.
@@ -49,10 +49,21 @@ class Policy:
     least_vacuumed_bytes: int = 2**22
     vacuum_step_bytes: int = 2**23
 
-    # Rebuilding at every threefold growth routes each item about 1.5 more times in all.
-    growth: float = 3.0
+    # Rebuilding at every doubling routes each item about twice more in all. A small index grows further, as
+    # each generation has a fixed cost too.
+    growth: float = 2.0
+    small_growth: float = 3.0
+    small_items: int = 75_000
+    headroom: float = 2.0  # a growing index is planned for the middle of its next generation's life
     shrinkage: float = 4.0
     settled_growth: float = 1.5  # or shrinkage, when there is time for what would not pay during ingestion
+    # A rebuild is paid for once, and slower queries all the time. So a busy writer tolerates mild drift for
+    # long and strong drift briefly: until drift times changes, per item, comes to this.
+    tolerated_drift: float = 0.02
+    # A writer that trickles would take months to get there. Once the filters are about ten times as old as
+    # new ones take to make, it follows any clear drift.
+    spare_seconds: float = 60.0
+    spare_seconds_per_item: float = 0.000_3
     drift_changes: int = 50_000  # that a small index waits for, as each job has a fixed cost too
     routing_step_bytes: int = 2**23  # of entries
     least_routed_rows: int = 1_024  # in a step, so that a build outruns the commits that pay for it

@@ -32,7 +32,7 @@ _PAST_ALL_BUCKETS = 2**64 - 1
 def waiting(state: State, generation: Generation, policy: Policy) -> float:
     """Against what makes a merge due."""
     # A generation that nobody reads yet can put up with a longer log. The file keeps the room for good.
-    entries = generation.entries if generation is state.serving else 3 * state.serving.entries
+    entries = generation.entries if generation is state.serving else 6 * state.serving.entries
     enough_entries = min(max(entries * policy.log_share, policy.least_log), policy.most_log)
     enough_deletes = min(max(state.count * policy.deleted_share, policy.least_log / 4), policy.most_log)
     return max(

@@ -13,14 +13,8 @@ from streamlsf.policy import Policy
 from streamlsf.storage import filter_file
 from streamlsf.storage.state import Generation, State
 
-_HEADROOM = 1.5  # a growing index is planned for the middle of its generation's life
 _CROWDING, _DRIFT = 1.4, 0.03
 _RECALIBRATION_DRIFT = 0.04
-# A rebuild is paid for once, and slower queries all the time. So a busy writer tolerates mild drift for long
-# and strong drift briefly: until drift times changes, per item, comes to this.
-_TOLERATED_DRIFT = 0.04
-# A writer that trickles would take months to get there, and has time to spare.
-_TOLERATED_SECONDS, _TOLERATED_SECONDS_PER_ITEM = 600, 0.001
 
 
 def _changes_before_following_drift(count: int, policy: Policy) -> float:
@@ -28,12 +22,18 @@ def _changes_before_following_drift(count: int, policy: Policy) -> float:
     return min(max(0.1 * count, policy.drift_changes), 0.5 * count)
 
 
-def _age(folder: Path, generation: Generation) -> float:
-    """In seconds, by its filter file: that outlasts the writer, and keeps clocks out of the stored bytes."""
+def _enough_growth(serving: Generation, policy: Policy) -> float:
+    while_small = min(policy.small_growth, policy.small_items / max(serving.items_when_built, 1))
+    return max(policy.growth, while_small)
+
+
+def _has_time_to_spare(state: State, folder: Path, policy: Policy) -> bool:
+    """By the age of the filter file: that outlasts the writer, and keeps clocks out of the stored bytes."""
     try:
-        return time.time() - filter_file.path_of(folder, generation.number).stat().st_mtime
+        age = time.time() - filter_file.path_of(folder, state.serving.number).stat().st_mtime
     except OSError:
-        return 0.0
+        return False
+    return age >= max(policy.spare_seconds, policy.spare_seconds_per_item * state.count)
 
 
 def _has_drifted(state: State, folder: Path, policy: Policy, asked: bool) -> bool:
@@ -45,8 +45,8 @@ def _has_drifted(state: State, folder: Path, policy: Policy, asked: bool) -> boo
         return True
     return serving.drift > _DRIFT and (
         asked
-        or serving.drift * changes >= _TOLERATED_DRIFT * count
-        or _age(folder, serving) >= max(_TOLERATED_SECONDS, _TOLERATED_SECONDS_PER_ITEM * count)
+        or serving.drift * changes >= policy.tolerated_drift * count
+        or _has_time_to_spare(state, folder, policy)
     )
 
 
@@ -63,13 +63,15 @@ def next_plan(state: State, folder: Path, policy: Policy, *, asked: bool = False
         return None if serving.plan.m == 1 else autoplan.flat_plan(state.filters)
 
     growth = count / max(serving.items_when_built, 1)
-    grown = growth >= (policy.settled_growth if asked else policy.growth) or (
+    grown = growth >= (policy.settled_growth if asked else _enough_growth(serving, policy)) or (
         not state.fixed_plan and serving.plan.m == 1
     )
     shrunk = growth <= 1 / (policy.settled_growth if asked else policy.shrinkage)
     if not (grown or shrunk or _has_drifted(state, folder, policy, asked)):
         return None
-    expected = count * _HEADROOM if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
+    expected = (
+        count * policy.headroom if growth > 1.1 and not asked and count >= autoplan.FLAT_BELOW else count
+    )
     return state.fixed_plan or autoplan.plan_for(
         int(expected), state.dim, state.filters, state.copies, state.metric
     )
@@ -104,10 +106,10 @@ def backlog(state: State, policy: Policy) -> float:
         growth, changes = count / max(serving.items_when_built, 1), state.changes - serving.changes_when_built
         misfit = max(
             serving.crowding / max(_CROWDING * serving.crowding_when_built, 1),
-            min(serving.drift / _DRIFT, serving.drift * changes / (_TOLERATED_DRIFT * count)),
+            min(serving.drift / _DRIFT, serving.drift * changes / (policy.tolerated_drift * count)),
         )
         reasons += [
-            growth / policy.growth,
+            growth / _enough_growth(serving, policy),
             1 / (growth * policy.shrinkage),
             min(misfit, changes / _changes_before_following_drift(count, policy)),
         ]

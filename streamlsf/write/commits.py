@@ -94,8 +94,9 @@ class Handle:
         state_cache.remember(self.environment, commit, state)
 
     def read(self, action: Callable[[Txn, State], T]) -> tuple[T, State]:
-        """On the latest commit. It needs no filter file, unlike a user's read."""
+        """For upkeep, on the latest commit. It needs no filter file, unlike a user's read."""
         session = Session(self.environment, self)
+        session.is_upkeep = True
         try:
             with session.lock:
                 self.environment.begin_read(session)
@@ -120,7 +121,7 @@ class Handle:
                 return self._commit_once(change, durable, wait)
             except data_file.MapFullError:
                 with data_file.translating(self.environment.path):
-                    self.environment.grow_map(overflowed=True)
+                    self.environment.grow_map(overflowed=True, briefly=wait.briefly is not None)
 
     def _commit_once(self, change: Callable[[Txn, State], T], durable: bool, wait: Wait) -> tuple[T, State]:
         session = Session(self.environment, self)

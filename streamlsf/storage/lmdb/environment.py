@@ -51,11 +51,12 @@ class Owner(Protocol):
 class Session:
     """One LMDB transaction. Whoever uses `txn` holds `lock`, so that closing and forking can wait."""
 
-    __slots__ = ("_txn", "environment", "gives_way", "lock", "owner", "writes")
+    __slots__ = ("_txn", "environment", "gives_way", "is_upkeep", "lock", "owner", "writes")
 
     def __init__(self, environment: Environment, owner: Owner) -> None:
         self.environment, self.owner, self.writes = environment, owner, False
         self.gives_way = False  # a brief write, which no other write of this process gives up waiting for
+        self.is_upkeep = False  # a read of the library's own
         self.lock = threading.RLock()
         self._txn: Txn | None = None
 
@@ -328,10 +329,10 @@ class Environment(MappedFile):
             self._writer = None
             self._write_turn.release()  # no call may come between these lines, or an interrupt could
 
-    def grow_map(self, *, overflowed: bool = False) -> None:
+    def grow_map(self, *, overflowed: bool = False, briefly: bool = False) -> None:
         """The map may move, so no transaction of this process may be alive."""
         with self._gate:
-            self._wait_for_sessions("has outgrown its memory map")
+            self._wait_for_sessions("has outgrown its memory map", briefly)
             environment = self._opened()
             least = data_file.used_and_left(environment)[1] * (1 + overflowed)
             if not self._resize(data_file.map_size(environment, len(self._mapped), least)) and overflowed:
@@ -340,20 +341,29 @@ class Environment(MappedFile):
                     "write less at a time, or raise its limit on address space"
                 )
 
-    def _wait_for_sessions(self, need: str) -> None:
-        deadline = time.monotonic() + _WAIT_SECONDS
+    def _wait_for_sessions(self, need: str, briefly: bool = False) -> None:
+        """No read can begin meanwhile, so a thread of upkeep waits only briefly."""
+        deadline = time.monotonic() + (_BRIEF_SECONDS if briefly else _WAIT_SECONDS)
         while self._sessions:
             if time.monotonic() > deadline:
                 raise StorageError(f"{self.path} {need}; close this process's snapshots")
             time.sleep(_POLL_SECONDS)
 
     def reads_under_way(self) -> int:
-        """In all processes."""
+        """In all processes, but for this one's upkeep."""
         environment = self._opened()
         if not environment.flags()["lock"]:
             return len(self._sessions)
         environment.reader_check()
-        return sum(line.split()[-1].isdigit() for line in environment.readers().splitlines())
+        with self._gate:  # so reads can end meanwhile, but not begin
+            while True:
+                own = self._reads_of_upkeep()
+                count = sum(line.split()[-1].isdigit() for line in environment.readers().splitlines())
+                if own == self._reads_of_upkeep():
+                    return max(count - own, 0)
+
+    def _reads_of_upkeep(self) -> int:
+        return sum(session.is_upkeep and session._txn is not None for session in list(self._sessions))
 
     def check_pages(self) -> None:
         self.check_in_place()
