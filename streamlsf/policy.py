@@ -55,6 +55,7 @@ class Policy:
     small_growth: float = 3.0
     small_items: int = 75_000
     headroom: float = 2.0  # a growing index is planned for the middle of its next generation's life
+    head_start: float = 0.75  # of that growth, at which a thread or a maintainer begins
     shrinkage: float = 4.0
     settled_growth: float = 1.5  # or shrinkage, when there is time for what would not pay during ingestion
     # A rebuild is paid for once, and slower queries all the time. So a busy writer tolerates mild drift for

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
+from functools import partial
+from itertools import chain
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +23,11 @@ from streamlsf.search.view import View, view_of_generation
 from streamlsf.storage import items
 from streamlsf.storage.buckets import Fetcher
 from streamlsf.storage.lmdb.values import Txn
+from streamlsf.threads import in_threads, shares
 from streamlsf.write.pacing import Context
 
 _SLICE_QUERIES = 32  # in a usual slice
+_LEAST_SHARE = 8  # of them, for another thread
 _LEVEL_FOR_SHARING = 2.0  # for an item that every query wants
 _HALF_ROUNDING = 3e-7  # a search scales a float16 vector to unit length otherwise than NumPy does
 
@@ -76,9 +81,14 @@ def required_levels(
         rows = range(start, start := min(start + math.ceil(_SLICE_QUERIES * now.scale), len(counts)))
         sought = [{k: bars[row, k - 1] for k in KS if k <= counts[row]} for row in rows]
         view = view_of_generation(now.environment, now.state, now.generation)
-        for k, found in _trace(now.txn, view, known.queries, rows, sought, row_stop):
+        view.prober(now.txn)  # before the threads, which would each make one
+        tasks = [
+            partial(_trace, now.txn, view, known.queries, rows[share], sought[share], row_stop)
+            for share in shares(len(rows), 2 * now.threads if now.threads > 1 else 1, _LEAST_SHARE)
+        ]
+        for k, found in chain.from_iterable(in_threads(call, tasks, now.threads)):
             levels[k].append(found)
-        del view
+        del view, tasks
 
     required = []
     for k in KS:

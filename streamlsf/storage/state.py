@@ -100,7 +100,8 @@ class Generation:
 
     # How it suited the data when it was built, and how far that has changed.
     items_when_built: int = 0
-    changes_when_built: int = 0  # until it serves: when it was begun
+    changes_when_built: int = 0  # when it was begun
+    rows_when_built: int = 2**63  # and the next row id then; later items can show drift
     crowding_when_built: float = 0.0
     distance_sum: float = 0.0  # of the distance to the best filter, over items left out of k-means
     distance_count: int = 0

@@ -99,6 +99,7 @@ _GENERATION = _Record(
         "squared_sizes",
         "born_items=items_when_built",
         "born_changes=changes_when_built",
+        "rows_when_built",
         "born_crowding=crowding_when_built",
         "distance_sum",
         "distance_count",

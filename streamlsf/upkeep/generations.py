@@ -28,6 +28,7 @@ from streamlsf.write import entries
 from streamlsf.write.journaling import empty_journal
 from streamlsf.write.pacing import WRITE, Context, Piece
 
+_NO_DISTANCES = np.empty(0, np.float32)
 _LAST_STEPS = 2  # so many steps' rows are routed under the write lock, to end the race with writers
 
 
@@ -53,6 +54,7 @@ def start(state: State, plan: Plan) -> None:
         page_bytes=state.page_bytes,
         deletes_merged=state.deleted_end,
         changes_when_built=state.changes,
+        rows_when_built=state.next_row_id,
     )
     state.next_generation += 1
 
@@ -104,7 +106,8 @@ def calibrate(now: Context) -> Piece:
 class _Routed(NamedTuple):
     additions: list[entries.Addition]
     stop: int
-    distances: Floats  # to their best filters, of the items that were left out of k-means
+    distances: Floats  # to their best filters, of the earlier items that were left out of k-means
+    later_distances: Floats  # of the items that were written since the generation was begun
 
     def store(self, txn: Txn, state: State, building: Generation) -> None:
         for addition in self.additions:
@@ -112,6 +115,7 @@ class _Routed(NamedTuple):
         building.routed = self.stop
         building.distance_sum += float(self.distances.sum())
         building.distance_count += len(self.distances)
+        entries.note_drift(state, building, self.later_distances)
 
 
 def route(now: Context) -> Piece:
@@ -153,23 +157,21 @@ def _rows_in_a_step(now: Context) -> int:
 def _route_some(now: Context, left: int, deleted: UInt64s) -> _Routed:
     state, plan, start = now.state, now.generation.plan, now.generation.routed
     matrix = filter_file.matrix_of(now.environment, now.generation)
-    additions, distances = list[entries.Addition](), [np.empty(0, np.float32)]
+    additions, distances, later = list[entries.Addition](), [_NO_DISTANCES], [_NO_DISTANCES]
     while left > 0 and start < state.next_row_id:
         row_ids, vectors, start = items.read_vectors(now.txn, state, start, state.next_row_id, left, deleted)
         signatures, best = matrix.route(vectors, plan, now.threads)
         additions += entries.encoded(matrix, plan, row_ids, vectors, signatures, now.threads)
         left -= max(len(row_ids), 1)
         if matrix.score_gain:
-            distances.append(matrix.distances(best[sampling.is_held_out(row_ids)]))
-    return _Routed(additions, start, np.concatenate(distances))
+            is_later = row_ids >= now.generation.rows_when_built
+            distances.append(matrix.distances(best[sampling.is_held_out(row_ids) & ~is_later]))
+            later.append(matrix.distances(best[is_later]))
+    return _Routed(additions, start, np.concatenate(distances), np.concatenate(later))
 
 
 def _switch(state: State, building: Generation) -> None:
-    building.stage, building.items_when_built, building.changes_when_built = (
-        "serving",
-        state.count,
-        state.changes,
-    )
+    building.stage, building.items_when_built = "serving", state.count
     building.crowding_when_built = building.crowding
     state.retired.append(state.serving.number)
     state.serving, state.building = building, None

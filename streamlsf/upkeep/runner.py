@@ -6,15 +6,17 @@ import errno
 import logging
 import math
 import time
+from contextlib import suppress
 from typing import NoReturn
 
 from streamlsf.errors import BusyError, ClosedError, IndexNotFoundError, ReplacedIndexError, StorageError
 from streamlsf.policy import Policy
+from streamlsf.storage.lmdb.values import Txn
 from streamlsf.storage.state import State
-from streamlsf.upkeep import background, schedule, steps, vacuum
+from streamlsf.upkeep import background, generations, replanning, schedule, steps, vacuum
 from streamlsf.upkeep.schedule import Job, Lane
 from streamlsf.upkeep.steps import Outcome, Pace
-from streamlsf.write.commits import Handle
+from streamlsf.write.commits import Handle, Wait
 
 MODES = ("background", "inline", "external")
 
@@ -106,6 +108,10 @@ class Upkeep:
             deadline, is_behind = began + policy.seconds_of_help(items_written, backlog), backlog >= 1
             pace = Pace(policy.scale_for(items_written), self._handle.threads)
             is_gentle = not (is_behind or may_end_soon) and pace.scale < _GENTLE_SCALE
+            if pace.scale >= 1:  # then a segment for each write would cost more than it saves the readers
+                jobs.sort(
+                    key=lambda job: (self.mode != "inline" and job.kind.lane is Lane.FILTERS, -job.backlog)
+                )
             outcome, state, lane = self._step(jobs, pace._replace(deadline=deadline) if is_gentle else pace)
             if outcome is Outcome.TAKEN:
                 if not is_behind:
@@ -152,6 +158,11 @@ class Upkeep:
     def _work(self) -> float:
         state, began = self._look(), time.monotonic()
         thorough = self._seconds_until_idle() <= 0
+        if not thorough and replanning.early_plan(state, self._policy):
+            with suppress(BusyError):
+                _, state = self._handle.commit(
+                    self._begin_early, Wait(briefly=_BACKGROUND_TIMEOUT), durable=False
+                )
         if not (jobs := self._due(state, thorough)):
             self.error = None
             if not thorough:
@@ -159,12 +170,19 @@ class Upkeep:
             self._settled_seconds = self._settling_seconds or self._settled_seconds
             self._settling_seconds = 0.0
             return math.inf
+        pace = self._pace(is_behind=schedule.backlog_of(jobs) >= 1)
+        if pace.scale >= 1:  # a new generation is the longest job, so a busy writer gets the others
+            jobs.sort(key=lambda job: (job.kind.lane is not Lane.FILTERS, -job.backlog))
         try:
-            outcome, _, _ = self._step(jobs, self._pace(is_behind=schedule.backlog_of(jobs) >= 1))
+            outcome, _, _ = self._step(jobs, pace)
         except BusyError:
             return _TAKEN_SECONDS
         self._settling_seconds += thorough * (time.monotonic() - began)
         return 10 * _TAKEN_SECONDS if outcome is Outcome.TAKEN else 0
+
+    def _begin_early(self, txn: Txn, state: State) -> None:
+        if plan := replanning.early_plan(state, self._policy):
+            generations.start(state, plan)
 
     def _look(self) -> State:
         commit, state = self._handle.read(lambda txn, state: txn.id())
@@ -209,8 +227,7 @@ class Upkeep:
 
     def _step(self, jobs: list[Job], pace: Pace) -> tuple[Outcome, State, Lane]:
         """Of the most urgent job that nobody else has."""
-        # Beside large writes, a segment for each would cost more than it saves the readers.
-        for job in sorted(jobs, key=lambda job: -job.backlog) if pace.scale >= 1 else jobs:
+        for job in jobs:
             outcome, state = steps.step(self._handle, job, pace)
             if outcome is not Outcome.TAKEN:
                 break

@@ -56,7 +56,7 @@ def append(
         handle.threads,
     ):
         entries.store(txn, state.serving, state.dim, addition)
-    entries.note_drift(state, view.matrix, best_scores)
+    entries.note_best_scores(state, view.matrix, best_scores)
     described = list(filter(None, new.metadata))
     present = row_ids if len(described) == len(row_ids) else row_ids[list(map(bool, new.metadata))]
     items.METADATA.append(txn, rows := Rows.of(present, b"", described))

@@ -56,10 +56,16 @@ def as_signatures(rows: Rows) -> Signatures:
     return Signatures(np.frombuffer(rows.tails, np.uint32), rows.ends // 4)
 
 
-def note_drift(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
+def note_best_scores(state: State, matrix: FilterMatrix, best_scores: Floats) -> None:
+    """Of items that have just been written."""
+    if state.serving.distance_count:
+        note_drift(state, state.serving, matrix.distances(best_scores))
+
+
+def note_drift(state: State, generation: Generation, distances: Floats) -> None:
     """Keeps a mean, over about as many items as the index holds, of how much worse they fit the filters."""
-    serving = state.serving
-    if serving.distance_count and len(best_scores):
-        usual = serving.distance_sum / serving.distance_count + (1e-6 if state.metric == "cosine" else 1e-30)
-        excess = sum(matrix.distances(best_scores).tolist()) / len(best_scores) / usual - 1
-        serving.drift += min(len(best_scores) / state.count, 1) * (excess - serving.drift)
+    if generation.distance_count and len(distances):
+        usual = generation.distance_sum / generation.distance_count
+        usual += 1e-6 if state.metric == "cosine" else 1e-30
+        excess = sum(distances.tolist()) / len(distances) / usual - 1
+        generation.drift += min(len(distances) / max(state.count, 1), 1) * (excess - generation.drift)

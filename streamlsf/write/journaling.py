@@ -78,7 +78,7 @@ def add(
     state.id_log_end += len(id_keys)
     state.deleted_end += len(gone)
     serving.log_end += len(owners)
-    entries.note_drift(state, matrix, np.frombuffer(best_scores, np.float32))
+    entries.note_best_scores(state, matrix, np.frombuffer(best_scores, np.float32))
 
 
 def _block(start: int, row_ids: array[int], heads: bytes, tails: list[bytes]) -> tuple[int, int, bytes]:

@@ -60,6 +60,18 @@ def test_drift_at_constant_size_brings_new_filters(path):
         assert recall(index.search_many(queries), queries, drifted, 10) >= 0.94
 
 
+def test_drift_while_a_generation_is_built_brings_the_next(path, set_policy):
+    set_policy(help_seconds=0, replanning_limit=10**6)
+    with streamlsf.open(path, DIM, durability="relaxed") as index:
+        fill(index, clustered(6000, DIM), batch=6000)
+        while index.stats().upkeep != "routing":
+            index.delete([-1])
+        fill(index, clustered(3000, DIM, layout=1), 6000, batch=3000)
+        assert index.stats().generation == 0
+        index.optimize()
+        assert index.stats().generation == 2
+
+
 def test_mild_drift_is_borne_by_a_busy_writer_but_not_for_long(path, set_policy):
     set_policy(drift_changes=0)
     with streamlsf.open(path, DIM) as index:
