@@ -69,6 +69,10 @@ class Policy:
     routing_step_bytes: int = 2**23  # of entries
     least_routed_rows: int = 1_024  # in a step, so that a build outruns the commits that pay for it
 
+    least_calibrated: int = 1_024  # items; below this, probing everything is cheap
+    calibration_queries: int = 1_000
+    calibration_products: int = 2**35  # of coordinates, after which a calibration stores its progress
+
     # Writers help once so many times as much waits as makes the job due.
     log_limit: float = 3.0
     id_log_limit: float = 2.0

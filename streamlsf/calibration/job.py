@@ -8,22 +8,22 @@ from streamlsf.arrays import Floats, mean_of, unit_rows
 from streamlsf.calibration import curves, ranges, sampling, stand_ins, traces
 from streamlsf.calibration.ground_truth import GroundTruth, is_centred
 from streamlsf.filters.matrix import padded
+from streamlsf.policy import Policy
 from streamlsf.search.stop_levels import STOP_RULE
 from streamlsf.storage import filter_file, items, keys
 from streamlsf.storage.lmdb.values import CHECKSUM_BYTES, Txn, delete_prefix, get_blob, put_blob
 from streamlsf.storage.state import CalibrationProgress, Generation, State
 from streamlsf.write.pacing import WRITE, Context, Piece
 
-QUERIES = 1_000
 MOST_USER_QUERIES = 2_000
 _SOME, _MANY = 14, 120  # neighbours to know: a few more than k, as some may be deleted meanwhile
 _DEEP_QUERIES = 200  # recall varies less between queries at the largest k, so fewer need many neighbours
-_PIECE_PRODUCTS, _SLICE_PRODUCTS = 2**35, 2**30
-_LEAST_ITEMS = 1_024  # below this, probing everything is cheap
+_SLICE_PRODUCTS = 2**30
 
 
-def applies(state: State, generation: Generation) -> bool:
-    return generation.plan.filters == "fitted" and generation.plan.m > 1 and state.count >= _LEAST_ITEMS
+def applies(state: State, generation: Generation, policy: Policy) -> bool:
+    plan = generation.plan
+    return plan.filters == "fitted" and plan.m > 1 and state.count >= policy.least_calibrated
 
 
 def set_user_queries(txn: Txn, state: State, queries: Floats) -> None:
@@ -44,7 +44,7 @@ def piece(now: Context) -> Piece:
     generation, prefix = now.generation, keys.of_generation(now.generation.number, keys.GROUND_TRUTH)
     if generation.calibration_progress is None:
         start, stop = 0, now.state.next_row_id if generation is now.state.serving else generation.routed
-        known = _new_queries(now.txn, now.state, generation)
+        known = _new_queries(now.txn, now.state, generation, now.policy.calibration_queries)
     else:
         start, stop = generation.calibration_progress
         known = GroundTruth.from_bytes(get_blob(now.txn, prefix, "a calibration under way"))
@@ -54,7 +54,7 @@ def piece(now: Context) -> Piece:
         items.deleted_row_ids(now.txn, now.state),
     )
     row_products = max(padded(matrix.dim), 256) * max(len(known.wanted), 1_000)
-    left = _PIECE_PRODUCTS // row_products
+    left = now.policy.calibration_products // row_products
     while start < stop and left > 0:
         yield None
         most = min(int(_SLICE_PRODUCTS * now.scale) // row_products + 1, left)
@@ -81,11 +81,11 @@ def piece(now: Context) -> Piece:
     generation.calibrated_items, generation.stop_rule = now.state.count, STOP_RULE
 
 
-def _new_queries(txn: Txn, state: State, generation: Generation) -> GroundTruth:
+def _new_queries(txn: Txn, state: State, generation: Generation, count: int) -> GroundTruth:
     if given := get_blob(txn, keys.QUERIES, "the calibration queries"):
         queries = stand_ins.Queries.given(np.frombuffer(given, np.float32).reshape(-1, state.dim))
     else:
-        queries = stand_ins.draw(txn, state, QUERIES, sampling.generator(generation, state.changes))
+        queries = stand_ins.draw(txn, state, count, sampling.generator(generation, state.changes))
     if state.metric == "dot":  # where only a query's direction matters, and one without has no neighbours
         vectors = queries.vectors - mean_of(queries.vectors) * is_centred(queries.own, state.metric)[:, None]
         queries = queries._replace(vectors=unit_rows(vectors)).chosen(vectors.any(axis=1) | ~vectors.any())

@@ -95,11 +95,11 @@ def plan_next(now: Context, *, asked: bool = False) -> Piece:
 
 
 def calibrate(now: Context) -> Piece:
-    if job.applies(now.state, now.generation):
+    if job.applies(now.state, now.generation, now.policy):
         yield from job.piece(now)
     else:
         yield WRITE
-    if now.generation.calibration or not job.applies(now.state, now.generation):
+    if now.generation.calibration or not job.applies(now.state, now.generation, now.policy):
         now.generation.stage = "catching up"
 
 

@@ -93,7 +93,7 @@ def early_plan(state: State, policy: Policy) -> Plan | None:
 def _staleness(state: State, policy: Policy) -> float:
     """Of the serving generation's calibration, against what makes a new one due."""
     serving = state.serving
-    if not job.applies(state, serving):
+    if not job.applies(state, serving, policy):
         return 0.0
     if not serving.calibration:
         return math.inf
@@ -103,7 +103,7 @@ def _staleness(state: State, policy: Policy) -> float:
 
 
 def calibration_is_due(state: State, policy: Policy) -> bool:
-    under_way = state.serving.calibration_progress is not None and job.applies(state, state.serving)
+    under_way = state.serving.calibration_progress is not None and job.applies(state, state.serving, policy)
     return under_way or _staleness(state, policy) >= 1
 
 

@@ -7,7 +7,6 @@ from data import clustered, fill, recall
 
 import streamlsf
 from streamlsf import Plan
-from streamlsf.calibration import job
 from streamlsf.storage import items
 from streamlsf.upkeep import generations
 from streamlsf.write import commits
@@ -17,9 +16,9 @@ QUERIES = clustered(200, DIM, 99)
 
 
 @pytest.fixture
-def one_small_step_a_commit(monkeypatch, set_policy):
+def one_small_step_a_commit(set_policy):
     set_policy(help_seconds=0, dropped_keys=2, routing_step_bytes=1, merge_step_bytes=2**20)
-    monkeypatch.setattr(job, "_PIECE_PRODUCTS", 2**30)
+    set_policy(calibration_products=2**30)
 
 
 @pytest.mark.parametrize("filters", ["fitted", "gaussian"])

@@ -14,7 +14,6 @@ import numpy as np
 
 from streamlsf import Index, policy
 from streamlsf.api.read_calls import ReadCalls
-from streamlsf.calibration import job
 from streamlsf.filters import autoplan
 from streamlsf.policy import Policy
 
@@ -38,15 +37,12 @@ _SMALL_POLICY = Policy(
     vacuum_step_bytes=2**15,
     routing_step_bytes=1,
     least_routed_rows=1200,
+    least_calibrated=256,
+    calibration_queries=20,
+    calibration_products=2**27,
     help_seconds=1e6,  # so that the work done does not depend on the machine
     background_cores=2**30,
 )
-_SMALL_BUDGETS = [
-    (autoplan, "FLAT_BELOW", 256),
-    (job, "QUERIES", 20),
-    (job, "_LEAST_ITEMS", 256),
-    (job, "_PIECE_PRODUCTS", 2**27),
-]
 
 
 def change_policy(**fields: Any) -> None:
@@ -58,9 +54,7 @@ def shrink_policies(**fields: Any) -> None:
     """For a child process: it is not undone."""
     policy.current = replace(_SMALL_POLICY, **fields)
     os.environ["STREAMLSF_CHECK_CACHES"] = "1"
-    for module, name, value in _SMALL_BUDGETS:
-        getattr(module, name)  # a renamed constant must not go unnoticed
-        setattr(module, name, value)
+    autoplan.FLAT_BELOW = 256
 
 
 @dataclass(frozen=True)
