@@ -24,13 +24,13 @@ _AGE_GROUPS = 4
 _LEAST_GROUP = 40
 # The share of queries that may miss so many of their neighbours, at the default target and at any other.
 # The limit tightens slowly above that target, and soon lapses below it.
-_POOR_LOSS, _POOR_AT_DEFAULT, _DEFAULT_MISSES = 0.3, 0.003, 0.035
+_POOR_LOSS, _POOR_AT_DEFAULT, _DEFAULT_MISSES = 0.3, 0.0015, 0.035
 _POOR_SHARES = _POOR_AT_DEFAULT * ((1 - TARGETS) / _DEFAULT_MISSES) ** np.where(
     1 - TARGETS > _DEFAULT_MISSES, 4, 0.5
 )
-# The levels that these shares of the queries need show how those of still harder ones go on. Their slope,
+# The mean levels that two bands of hard queries need show how those of still harder ones go on. Their slope,
 # against the logarithm of the share, is kept within a usual range, since one sample shows it poorly.
-_HARD_SHARE, _HARDEST_SHARE = 0.15, 0.03
+_HARDEST_BAND, _HARD_BAND = (0.01, 0.1), (0.1, 0.3)
 _LEAST_TAIL_SLOPE, _MOST_TAIL_SLOPE = 0.6, 0.8
 _JUST_ABOVE = np.float32(1e-3)
 _LEAST_RANGE_LEVEL = np.float32(-3)  # a filter that all but ties with the best one is always probed
@@ -86,16 +86,19 @@ def _levels_for_the_tail(required: Floats) -> Floats:
     queries, k = required.shape
     if not (allowed := math.ceil(_POOR_LOSS * k) - 1) or queries < _LEAST_GROUP:
         return np.full(len(TARGETS), -np.inf, np.float32)
-    needs = np.append(-np.sort(-np.sort(required)[:, k - 1 - allowed]), np.float32(-np.inf))
-    counted: Floats = needs[np.minimum(_POOR_SHARES * queries, queries).astype(int)]
-    hard, hardest = (float(needs[int(share * queries)]) for share in (_HARD_SHARE, _HARDEST_SHARE))
-    if hardest == -np.inf:  # nearly all are done with their first bucket
-        return counted
-    slope = np.clip(
-        (hardest - hard) / math.log(_HARD_SHARE / _HARDEST_SHARE), _LEAST_TAIL_SLOPE, _MOST_TAIL_SLOPE
+    needs = -np.sort(-np.sort(required)[:, k - 1 - allowed])
+    counted = np.append(needs, -np.inf)[np.minimum(_POOR_SHARES * queries, queries).astype(int)]
+    # Any level will do for a query that is done with its first bucket. A finite one can be averaged.
+    needs = np.maximum(needs, needs.min(initial=0, where=np.isfinite(needs)))
+    points = np.stack([needs, -np.log((np.arange(queries) + 0.5) / queries)])
+    hardest, hard = (
+        points[:, int(low * queries) : int(high * queries)].mean(axis=1)
+        for low, high in (_HARDEST_BAND, _HARD_BAND)
     )
-    beyond = hardest + slope * np.log(_HARDEST_SHARE / _POOR_SHARES)
-    return np.asarray(np.where(_POOR_SHARES < _HARDEST_SHARE, beyond, counted), np.float32)
+    slope = np.clip(np.divide(*(hardest - hard)), _LEAST_TAIL_SLOPE, _MOST_TAIL_SLOPE)
+    beyond = hardest[0] + slope * (-np.log(_POOR_SHARES) - hardest[1])
+    levels = np.where(np.less(_POOR_SHARES, _HARDEST_BAND[1]), beyond, counted)
+    return np.asarray(np.maximum.accumulate(levels), np.float32)
 
 
 def _levels_reaching(required: Floats, standard_errors: float, made_up_miss: float) -> Floats:
