@@ -7,7 +7,6 @@ import math
 from pathlib import Path
 from typing import Protocol
 
-from streamlsf.arrays import UInt64s
 from streamlsf.filters.matrix import FilterMatrix
 from streamlsf.kernels import native
 from streamlsf.storage import items, prefetch, segments
@@ -118,7 +117,7 @@ class Prober:
     _log: _IndexedLog
     _uncommitted_log: _IndexedLog | None
 
-    def __init__(self, txn: Txn, view: Basis, deleted_runs: list[UInt64s], earlier: Prober | None) -> None:
+    def __init__(self, txn: Txn, view: Basis, deleted_runs: list[memoryview], earlier: Prober | None) -> None:
         state, committed, serving = view.state, view.committed, view.state.serving
         start, stop, shared_stop = serving.log_start, serving.log_end, view.base.serving.log_end
         self._frame: tuple[int, int, int] = state.revision, start, state.rewritten_records.passes

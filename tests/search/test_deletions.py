@@ -11,4 +11,4 @@ def test_deletes_stay_in_few_sorted_runs_and_earlier_ones_unchanged():
         history.append(deletions.with_deletes(history[-1], batch.tobytes()))
     for commits, held in enumerate(history):
         assert sorted(row_id for run in held for row_id in run) == sorted(row_ids[: 5 * commits])
-        assert all((run[1:] > run[:-1]).all() for run in held) and len(held) <= commits.bit_length()
+        assert all(list(run) == sorted(run) for run in held) and len(held) <= commits.bit_length()

@@ -111,7 +111,7 @@ def test_threads_search_while_the_pointers_are_replaced(path, checked_caches):
 
     def search():
         rounds = 0
-        while not done.is_set():
+        while not done.wait(0.02):  # without a pause, the writer would hardly get the GIL
             with index.snapshot() as state:
                 everything = state.search_many(QUERIES, query_threshold=-9, threads=1)
                 exact = state.search_many(QUERIES, exact=True, threads=1)
