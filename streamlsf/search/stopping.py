@@ -20,6 +20,7 @@ _MOST_REMEMBERED = 256
 _CODES_SHARE = 0.15  # of the allowed misses, set aside for neighbours that a code underestimates
 # Real queries are seldom quite like the stored items that calibrate fitted filters, and mostly harder.
 _UNLIKE_SHARE = 0.15
+_LEVEL_PER_GROWTH = 0.7  # in the logarithm: the filters fit later items worse, and hard queries suffer first
 # Off the sphere, items that outgrow the filters mislead the stop score until the next calibration.
 _LEVEL_PER_DRIFT, _MOST_FOR_DRIFT = 8.0, 0.8
 # The share that the model may predict a query to have missed, against what the target allows on average.
@@ -91,6 +92,7 @@ class Rules(dict[tuple[int, float | None, float], native.Rule]):
         else:
             aim, predicted = target + (1 - recall) * _UNLIKE_SHARE, _MOST_PREDICTED
             level = max(stop_levels.level_for(generation.calibration, aim, each) for each in ks)
+        level += _LEVEL_PER_GROWTH * math.log(max(state.count / max(generation.calibrated_items, 1), 1))
         if state.metric != "cosine":
             drift = abs(generation.drift - generation.calibrated_drift)
             level += min(_LEVEL_PER_DRIFT * drift, _MOST_FOR_DRIFT)
