@@ -53,6 +53,7 @@ class MemorySegments:
         if earlier and not (
             (before := earlier._state).next_row_id <= stop
             and before.deleted_end <= state.deleted_end
+            and before.indexed_rows <= start  # below that, nobody has looked out for vacuums
             and (
                 before.rewritten_records == cursor
                 or is_untouched(before.rewritten_records, cursor, start, stop)

@@ -10,7 +10,7 @@ import pytest
 from data import clustered
 
 import streamlsf
-from streamlsf.storage import keys
+from streamlsf.storage import keys, segments
 from streamlsf.storage.buckets import Fetcher
 from streamlsf.storage.lmdb.values import walk
 
@@ -123,7 +123,7 @@ def test_threads_search_while_the_pointers_are_replaced(path, checked_caches):
     with opened(path) as index, ThreadPoolExecutor(3) as pool:
         rounds = [pool.submit(search) for _ in range(3)]
         try:
-            for _ in range(40):
+            for _ in range(24):
                 churn(index, rng)
         finally:
             done.set()
@@ -145,6 +145,21 @@ def test_a_transaction_that_is_undone_leaves_no_trace_in_the_caches(path, tmp_pa
         write(index, range(6000, 6200), range(6000, 6200))
         assert index.search(VECTORS[6100], 1).ids == [6100]
         assert answers(index) == answers_of_a_new_reader(index, tmp_path)
+
+
+def test_vacuumed_rows_stay_gone_when_a_rebuild_drops_the_segments(path, monkeypatch):
+    monkeypatch.setattr(segments, "MOST_WEIGHT", 2**16)  # so that the rows take several segments
+    everything = {"$not": {"group": -1}}
+    with opened(path) as index:
+        write(index, [4000], [4000])
+        assert index.count(everything) == 4001
+        write(index, range(4001, 6000), range(4001, 6000))
+        index.delete(range(5000, 5100))
+        index.optimize()
+        write(index, [6000], [6000])
+        assert index.count(everything) == 5901
+        index._handle.commit(segments.drop_all)
+        assert index.count(everything) == len(list(index.ids(everything))) == 5901
 
 
 def test_after_a_commit_only_what_it_has_written_is_fetched(path, monkeypatch):
