@@ -19,7 +19,6 @@ from tools.bench.application.workload import Workload
 from tools.bench.motion import bulk, reading, small_writes
 from tools.bench.motion.entrants import PEERS, Entrant, Loaded, loaded
 from tools.bench.motion.stream import Stream
-from tools.packaging import released
 
 PARTS = ("reading", "small-writes", "bulk", "conditions")
 _CONDITION_QUERIES = 60
@@ -31,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--set", default="text256", help="default: %(default)s")
     add("--parts", nargs="*", choices=PARTS, default=PARTS, help="default: all; with none, it only loads")
     add("--peers", nargs="*", choices=PEERS, default=PEERS, help="default: all")
-    add("--release", choices=list(released.COMMITS), help="also measure this release, built from git history")
+    add("--release", choices=["0.2.0"], help="also measure this release, built from git history")
     add("--upkeep", choices=("background", "inline"), help="the writer's mode (default: that of open)")
     add("--unpinned", action="store_true", help="let the reader and the writer use all cores")
     add("--seconds", type=float, default=16, help="of reading beside each writer (default: %(default)s)")

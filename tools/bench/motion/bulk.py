@@ -16,14 +16,13 @@ from tools.bench import cache, command
 from tools.bench.motion.entrants import Entrant, Loaded, entries_scanned
 from tools.bench.motion.stream import Stream
 
-_WATCHED_EVERY = 5  # batches
 _BUSY_SHARE = 0.02  # of a core
 _ROUNDS = 5
 
 
 class Ingest(NamedTuple):
     rows_per_second: float
-    entries: list[tuple[int, float]]  # rows, and the entries that a search scans
+    entries: list[float]  # that a search scans, at each size that is watched
     settling_seconds: float = 0.0
     settled_search: float = 0.0
     optimized_search: float = 0.0
@@ -55,16 +54,16 @@ def _search_times(snapshots: list[streamlsf.Snapshot], queries: np.ndarray) -> n
 
 
 def _ingest(
-    entrant: Entrant, folder: Path, stream: Stream, watched_from: int, quiet_seconds: float
+    entrant: Entrant, folder: Path, stream: Stream, watched: list[int], quiet_seconds: float
 ) -> Ingest:
     """The searches count as time of the ingest, since upkeep may go on during them."""
     store, batches = entrant.open(folder, stream.data.dim), stream.batches(0, stream.rows)
     start, rows, entries = time.perf_counter(), 0, []
-    for number, batch in enumerate(batches, 1):
+    for batch in batches:
         store.write(batch)
         rows += len(batch.ids)
-        if rows >= watched_from and (number % _WATCHED_EVERY == 0 or batch is batches[-1]):
-            entries.append((rows, entries_scanned(store, stream)))
+        if rows in watched:
+            entries.append(entries_scanned(store, stream))
     result = Ingest(rows / (time.perf_counter() - start), entries)
     if quiet_seconds:
         settling = _wait_until_idle(quiet_seconds)
@@ -79,11 +78,11 @@ def _ingest(
 
 def measure(entrant: Entrant, loaded: Loaded, stream: Stream, options: argparse.Namespace) -> Bulk:
     cores, runs = sorted(os.sched_getaffinity(0)), []
+    sizes, optimized = zip(*loaded.optimized, strict=True)
     for count, quiet_seconds in ((1, 0), (2, options.quiet_seconds)):
         with cache.scratch(options.cache) as folder, entrant.worker(cores[:count]) as worker:
-            runs.append(worker.call(_ingest, entrant, folder, stream, loaded.optimized[0][0], quiet_seconds))
-    rows, entries = np.log(runs[1].entries).T
-    return Bulk(*runs, float(np.exp(entries - np.interp(rows, *np.log(loaded.optimized).T)).max()))
+            runs.append(worker.call(_ingest, entrant, folder, stream, list(sizes), quiet_seconds))
+    return Bulk(*runs, float(np.divide(runs[1].entries, optimized).max()))
 
 
 def report(results: dict[Entrant, Bulk]) -> list[list[str]]:

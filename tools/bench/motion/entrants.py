@@ -8,6 +8,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from streamlsf.admin import maintenance
 from tools import common
 from tools.bench import cache
 from tools.bench.application.stores import STORES, Store, Streamlsf
@@ -18,7 +21,7 @@ from tools.packaging import released
 
 PEERS = ("lancedb", "qdrantedge", "zvec")
 _WATCHED_QUERIES = 100
-WATCHED_FROM = 100_000  # rows
+_WATCHED_FROM = 100_000  # rows
 
 
 class Entrant(NamedTuple):
@@ -60,17 +63,18 @@ def entries_scanned(store: Streamlsf, stream: Stream) -> float:
 
 
 def _load(entrant: Entrant, stream: Stream, folder: Path) -> dict[str, Any]:
-    """streamlsf is optimized at each doubling, which gives the yardstick for a bulk ingest."""
-    store, done, optimized = entrant.open(folder, stream.data.dim), 0, []
-    while done < stream.rows:
-        stop = 2 * done or min(WATCHED_FROM, stream.rows // 2)
-        stop = stream.rows if 1.25 * stop > stream.rows else stop
-        for start in range(done, stop, common.BATCH):
-            store.write(stream.batch(start, min(start + common.BATCH, stop)))
-        done = stop
-        if isinstance(store, Streamlsf):
+    """At a few sizes streamlsf gets fresh filters, which gives the yardstick for a bulk ingest."""
+    store, optimized = entrant.open(folder, stream.data.dim), []
+    first, last = min(_WATCHED_FROM, stream.rows // 2), stream.rows
+    sizes = {
+        min(round(size / common.BATCH + 0.49) * common.BATCH, last) for size in np.linspace(first, last, 6)
+    }
+    for start in range(0, last, common.BATCH):
+        store.write(stream.batch(start, stop := min(start + common.BATCH, last)))
+        if stop in sizes and isinstance(store, Streamlsf):
+            maintenance.rebuild(folder)
             store.index.optimize()
-            optimized.append((done, entries_scanned(store, stream)))
+            optimized.append((stop, entries_scanned(store, stream)))
     store.finish_loading()
     store.close()
     return {"optimized": optimized}
