@@ -17,7 +17,9 @@ from streamlsf.storage.paths import folder_path, path_with_links
 from streamlsf.storage.state import State
 from streamlsf.storage.state_record import save_state
 from streamlsf.upkeep import generations
-from streamlsf.upkeep.runner import IDLE_SCALE, Upkeep
+from streamlsf.upkeep.attempts import Attempts
+from streamlsf.upkeep.maintainer import IDLE_SCALE, Maintainer
+from streamlsf.upkeep.runner import Upkeep
 from streamlsf.write.commits import Handle
 from streamlsf.write.journaling import empty_journal
 
@@ -89,10 +91,9 @@ def rebuild(path: str | os.PathLike[str]) -> None:
 def maintain(path: str | os.PathLike[str], *, follow: bool = False, threads: int | None = None) -> None:
     """Does all upkeep, in steps that keep no writer waiting for long. With `follow`, it goes on for good."""
     with closing(_handle_on(path, threads)) as handle:
-        upkeep = Upkeep(handle)
         if follow:
-            upkeep.follow()
-        upkeep.finish(scale=IDLE_SCALE)
+            Maintainer(Attempts(handle)).follow()
+        Upkeep(handle).finish(scale=IDLE_SCALE)
 
 
 def _handle_on(path: str | os.PathLike[str], threads: int | None = None) -> Handle:

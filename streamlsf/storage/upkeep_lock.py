@@ -13,6 +13,14 @@ from streamlsf.descriptors import Descriptor
 from streamlsf.storage.index_folder import UPKEEP_LOCK_FILE
 
 
+def create_lock_file(folder: Path) -> None:
+    """Within a user's call. A thread that did it later could spoil the removal of the folder."""
+    path = folder / UPKEEP_LOCK_FILE
+    if not os.path.exists(path):  # closing it would end this process's locks
+        with suppress(OSError):
+            Descriptor(path, os.O_WRONLY | os.O_CREAT).close()
+
+
 class UpkeepLocks:
     """One for each byte of an empty file. They end with their process, and a forked child has none.
 
@@ -27,9 +35,7 @@ class UpkeepLocks:
         """False only if another process holds it. Where there can be no such lock, work goes on without."""
         if number not in self._held:
             try:
-                file = (self._file and self._file()) or Descriptor(
-                    folder / UPKEEP_LOCK_FILE, os.O_WRONLY | os.O_CREAT
-                )
+                file = (self._file and self._file()) or Descriptor(folder / UPKEEP_LOCK_FILE, os.O_WRONLY)
             except OSError:
                 return True
             self._file = weakref.ref(file)

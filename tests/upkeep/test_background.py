@@ -3,6 +3,7 @@
 import os
 import pickle
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -193,6 +194,16 @@ def test_a_dropped_handle_ends_its_thread_and_frees_the_index(path, set_policy):
     fill(streamlsf.open(path, DIM, upkeep="background"), VECTORS, batch=len(VECTORS))
     wait_until(lambda: not has_thread())
     maintenance.compact(path)
+
+
+def test_the_folder_of_a_handle_that_is_still_open_can_be_removed_quietly(path, set_policy, caplog):
+    set_policy(**NO_HELP)
+    for _ in range(20):
+        with streamlsf.open(path, DIM, upkeep="background", durability="relaxed") as index:
+            index.insert(range(1500), VECTORS[:1500])
+            shutil.rmtree(path)
+            wait_until(lambda: not has_thread())
+    assert not caplog.text
 
 
 def test_forks_in_the_middle_of_upkeep_give_children_that_read_write_and_settle(path):
