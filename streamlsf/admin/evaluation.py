@@ -18,21 +18,24 @@ from streamlsf.storage.buckets import Fetcher
 from streamlsf.storage.lmdb.values import Txn
 
 _STAND_INS, _SAMPLE = 200, 1_000  # the sample shows which items are copies
+_MOST_GATHERED = 500  # neighbours; for more, that is slow, and an item's own copies hardly count
 
 
 def evaluate(txn: Txn, view: View, queries: Floats | None, k: int, recall: float) -> Evaluation:
     """Without queries, stored items stand in for new ones."""
     if view.state.count <= (queries is None) or (queries is not None and not len(queries)):
         raise InvalidInputError("there is nothing to evaluate: it takes a query, and an item for it to find")
+    chosen = None
     if queries is None:
         sample = stand_ins.draw(txn, view.state, _SAMPLE, np.random.default_rng(0), least=_STAND_INS)
         chosen = sample.chosen(np.arange(len(sample.own)) < _STAND_INS)
+        queries = chosen.vectors
+    answers, seconds = _timed(txn, view, queries, k, recall)
+    if chosen is not None and k <= _MOST_GATHERED:
         recalls = _recalls_of_stand_ins(txn, view, chosen, min(k, view.state.count - 1), recall)
         delivered = min(recalls[kind].mean() for kind in stand_ins.kinds(chosen.inside))
-        _, seconds = _timed(txn, view, chosen.vectors, k, recall)
     else:
         truths = nearest.search(txn, view, queries, nearest.Request(k))
-        answers, seconds = _timed(txn, view, queries, k, recall)
         pairs = zip(answers, truths, strict=True)
         delivered = np.mean([_share_found(hits, truth.similarities) for hits, truth in pairs])
     p50, p99 = np.percentile(seconds, [50, 99]).tolist()
