@@ -82,6 +82,8 @@ def _condition(name: str, operand: Any, fields: set[str]) -> _Node:
 
 
 def _field(path: str, operand: Any) -> _Node:
+    if type(operand) is str:  # the commonest clause needs no check
+        return [native.EQUALS, False, path, operand]
     if not isinstance(operand, dict):
         return _operator(path, "$eq", operand)
     if not operand:

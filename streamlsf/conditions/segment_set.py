@@ -8,7 +8,7 @@ from typing import Protocol
 
 from streamlsf.arrays import UInt64s
 from streamlsf.kernels import native
-from streamlsf.storage import items, segments
+from streamlsf.storage import items, journal, segments
 from streamlsf.storage.lmdb.values import NOTHING_STABLE, Txn
 from streamlsf.storage.rewrites import is_untouched
 from streamlsf.storage.state import Committed, State
@@ -94,7 +94,10 @@ class MemorySegments:
         while start < stop:
             if start >= self._consecutive_from:
                 most = min(stop, start + native.MAX_SEGMENT_ROWS)
-                blocks, most = items.METADATA.blocks_between(txn, start, most, segments.MOST_WEIGHT)
+                if (recent := self._state.journal).values and start >= recent.next_row_id:
+                    blocks = [part.data for part in journal.parts_from(txn, items.METADATA.slot, start)]
+                else:
+                    blocks, most = items.METADATA.blocks_between(txn, start, most, segments.MOST_WEIGHT)
                 row_ids = memoryview(array("Q", range(start, most)))
                 data, rows, _, _ = native.build_segment(
                     row_ids, blocks, self._paths, True, 0, segments.MOST_WEIGHT, False

@@ -113,25 +113,17 @@ def _scan(
     threads: int,
 ) -> list[native.Answer]:
     """Goes through all items, or all matches."""
-    allowed, count = (
-        None,
-        len(vectors) // (4 * view.state.dim) if isinstance(vectors, bytes) else len(vectors),
-    )
+    allowed = None
     if selection is not None:
         matches = selection.count(PageFetcher(txn))
-        scored = matches if request.recall == 1 else min(selection.estimate().uncoded, matches)
-        # A few such rows, like the latest, are never worth a pass over all.
-        scored = 0 if scored < _FEW_ROWS else scored
-        if scored * count * _SCANNED_PER_LOOK_UP <= view.state.count:
-            return _run(
-                txn,
-                view,
-                vectors,
-                request,
-                stopping.by_listing(request.recall, request.floor != NO_FLOOR),
-                selection,
-                threads,
-            )
+        scored = matches
+        if scored >= _FEW_ROWS and request.recall < 1:
+            scored = min(int(selection.estimate().uncoded), matches)
+        count = len(vectors) // (4 * view.state.dim) if isinstance(vectors, bytes) else len(vectors)
+        # A few rows without codes, like the latest, are never worth a pass over all.
+        if scored < _FEW_ROWS or scored * count * _SCANNED_PER_LOOK_UP <= view.state.count:
+            rule = stopping.by_listing(request.recall, request.floor != NO_FLOOR)
+            return _run(txn, view, vectors, request, rule, selection, threads)
         allowed = matching.row_ids_in(txn, selection)
     queries = np.frombuffer(vectors, np.float32).reshape(-1, view.state.dim)
     return exact.scan(txn, view, queries, request.k, request.floor, allowed, threads)
