@@ -69,7 +69,8 @@ class IdTable:
         if earlier and (earlier._start != self._start or earlier._end > self._end):
             earlier = None
         self._runs: list[dict[bytes, int]] = earlier._runs if earlier else []  # oldest first
-        if added := read_log(txn, earlier._end if earlier else self._start, self._end):
+        span, own = (earlier._end if earlier else self._start, self._end), state.own_ids
+        if added := own[2] if own and own[:2] == span else read_log(txn, *span):
             kept, merged = runs_to_keep([len(run) for run in self._runs], len(added)), {}
             for run in (*self._runs[kept:], added):
                 merged.update(run)

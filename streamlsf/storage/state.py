@@ -168,6 +168,8 @@ class State:
     page_bytes: int = SMALLEST_PAGE  # of the file in which it was found
     revision: int = 0  # goes up whenever a field is stored that is not among the counters
     as_stored: object = field(default=None, repr=False, compare=False)  # those fields, to tell a change by
+    # Not stored: a range of the log of ids that this process wrote, so that it need not read that back.
+    own_ids: tuple[int, int, dict[bytes, int]] | None = field(default=None, compare=False, repr=False)
 
     def copied(self) -> State:
         """One that can be changed without touching this one."""

@@ -76,6 +76,8 @@ def add(
     state.count += len(row_ids) - len(gone)
     state.metadata_written += sum(map(len, described))
     state.id_log_end += len(id_keys)
+    changes = dict(zip(id_keys, [*repeat(ids.REMOVED, len(removed_keys)), *row_ids], strict=True))
+    state.own_ids = position, state.id_log_end, changes
     state.deleted_end += len(gone)
     serving.log_end += len(owners)
     entries.note_best_scores(state, matrix, np.frombuffer(best_scores, np.float32))
