@@ -107,8 +107,11 @@ def empty_journal(txn: Txn, state: State) -> None:
     ids.LOG.append_parts(txn, logged_ids)
     items.DELETED.append_parts(txn, deleted)
     items.signatures(state.serving.number).append_parts(txn, signatures)
-    if not state.serving.damaged:
-        buckets = Buckets(state.serving, state.dim)
-        buckets.log_entries.append_parts(txn, encoded)
-        buckets.log_buckets.append_parts(txn, names)
+    buckets = Buckets(state.serving, state.dim)
+    for log, parts in ((buckets.log_entries, encoded), (buckets.log_buckets, names)):
+        try:
+            log.append_parts(txn, parts)
+        except native.DamagedError:
+            if not state.serving.damaged:  # or a rebuild is replacing it, and must be able to begin
+                raise
     state.journal = JournalExtent()

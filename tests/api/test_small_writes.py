@@ -13,6 +13,8 @@ import pytest
 from data import clustered, for_metric, similarities
 
 import streamlsf
+from streamlsf.admin import maintenance
+from streamlsf.upkeep.runner import Upkeep
 from tools.stress.children import FORK, PATIENCE, Child, in_child
 
 DIM = 8
@@ -79,6 +81,20 @@ def test_every_read_finds_one_row_commits_before_and_after_they_leave_the_journa
             if row % 7 == 0:
                 assert len(earlier.search(vectors[0], 99)) == 30 and index.verify().ok
         earlier.close()
+
+
+def test_reads_and_writes_go_on_after_a_rebuild_that_broke_off_with_commits_in_the_journal(path, monkeypatch):
+    with streamlsf.open(path, DIM, upkeep="external") as index:
+        index.insert(range(100), VECTORS[:100])
+        index.insert([100], VECTORS[[100]])
+        with monkeypatch.context() as patch:
+            patch.setattr(Upkeep, "finish", lambda upkeep: None)
+            maintenance.rebuild(path)
+        index.insert([101], VECTORS[[101]])
+        index.insert(range(102, 400), VECTORS[102:400])
+        assert [index.search(VECTORS[row], 1).ids for row in (100, 101, 399)] == [[100], [101], [399]]
+        index.optimize()
+        assert index.verify().ok
 
 
 def test_a_one_row_commit_writes_few_pages(path):
