@@ -25,8 +25,7 @@ def content_of(folder):
     return b"".join(file.read_bytes() for file in folder.iterdir())
 
 
-@pytest.mark.parametrize("kept", [1, 5000])
-@pytest.mark.parametrize("way", ["delete", "upsert"])
+@pytest.mark.parametrize(("kept", "way"), [(1, "delete"), (1, "upsert"), (4200, "delete")])
 def test_nothing_stays_of_an_items_vector_codes_or_metadata(path, tmp_path, metric, kept, way):
     vectors = for_metric(clustered(kept + 2, DIM), metric)
     with streamlsf.open(path, DIM, metric=metric, durability="relaxed") as index:

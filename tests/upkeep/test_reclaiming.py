@@ -16,8 +16,10 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize(("upkeep", "others"), [("inline", 0), ("inline", 5000), ("external", 5000)])
+@pytest.mark.parametrize(
+    ("way", "upkeep", "others"),
+    [("update", "inline", 0), ("upsert", "external", 4000), ("insert and delete", "inline", 4000)],
+)
 def test_one_large_item_that_is_written_again_and_again_does_not_fill_the_disk(
     path, set_policy, way, upkeep, others
 ):

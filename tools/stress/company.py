@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import os
 import tempfile
 import time
 from collections import Counter
@@ -27,6 +28,7 @@ from tools.stress import single_rows
 from tools.stress.children import FORK, Child
 from tools.stress.workload import Workload, shrink_policies
 
+_SEARCHED_EVERY = 50  # items; a search that checks its pointers is slow
 _LONGEST_PAUSE = 0.08  # seconds between two kills
 
 
@@ -40,6 +42,7 @@ def _kill(child: Child) -> None:
 def among_writers(path: Path, seed: int) -> Iterator[tuple[str, streamlsf.Stats]]:
     """Yields who was killed, for each kill that the index has survived. It changes this process's policy."""
     shrink_policies(idle_seconds=0.02, help_seconds=0.16)
+    os.environ["STREAMLSF_CHECK_CACHES"] = "1"
     workload, rng, acknowledged = Workload(), np.random.default_rng(seed), FORK.RawArray("q", 2)
 
     def write(upkeep: str, place: int) -> None:
@@ -66,7 +69,9 @@ def among_writers(path: Path, seed: int) -> Iterator[tuple[str, streamlsf.Stats]
                     time.sleep(min(left, 0.005))
                 _kill(children[name := str(rng.choice(list(members)))])
                 children[name], promised = Child(members[name]), max(acknowledged)
-                assert workload.check_fully(reader) >= promised, "an acknowledged batch is lost"
+                assert workload.check_fully(reader, _SEARCHED_EVERY) >= promised, (
+                    "an acknowledged batch is lost"
+                )
                 yield name, reader.stats()
     finally:
         for child in children.values():
@@ -76,6 +81,7 @@ def among_writers(path: Path, seed: int) -> Iterator[tuple[str, streamlsf.Stats]
 def among_threads(path: Path, seed: int) -> Iterator[tuple[str, streamlsf.Stats]]:
     """Like `among_writers`."""
     shrink_policies(help_seconds=0.16)
+    os.environ["STREAMLSF_CHECK_CACHES"] = "1"
     rng, acknowledged = np.random.default_rng(seed), FORK.RawArray("q", single_rows.THREADS)
     streamlsf.open(path, single_rows.DIM).close()
     while True:

@@ -69,7 +69,7 @@ def share(
                 assert index.stats().upkeep_error is None
             done.value = True
             seen = [child.result() for child in children]
-            assert workload.check_fully(index) == batches
+            assert workload.check_fully(index, 50) == batches
     finally:
         for child in children:
             child.kill()

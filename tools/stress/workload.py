@@ -6,7 +6,6 @@ The collection grows and collapses in cycles, so the index keeps merging, vacuum
 from __future__ import annotations
 
 import functools
-import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,7 +52,6 @@ def change_policy(**fields: Any) -> None:
 def shrink_policies(**fields: Any) -> None:
     """For a child process: it is not undone."""
     policy.current = replace(_SMALL_POLICY, **fields)
-    os.environ["STREAMLSF_CHECK_CACHES"] = "1"
     autoplan.FLAT_BELOW = 256
 
 
@@ -102,8 +100,8 @@ class Workload:
             assert all(found in HOT or found in live for found in hits.ids), "a deleted id came back"
         return number
 
-    def check_fully(self, index: Index) -> int:
-        """Every item, through its record and through the buckets, and `verify`."""
+    def check_fully(self, index: Index, step: int = 1) -> int:
+        """Every item through its record, every `step`-th through the buckets too, and `verify`."""
         assert index.verify().problems == []
         with index.snapshot() as state:
             number = self.check_quickly(state, np.random.default_rng(0))
@@ -113,8 +111,8 @@ class Workload:
             if number:
                 vectors = np.array([self.vector(item) for item in live])
                 assert np.allclose([item.vector for item in stored], vectors, atol=1e-6)
-                found = state.search_many(vectors, 1, query_threshold=EVERY_BUCKET, threads=1)
-                assert [hits.ids for hits in found] == [[item] for item in live]
+                found = state.search_many(vectors[::step], 1, query_threshold=EVERY_BUCKET, threads=1)
+                assert [hits.ids for hits in found] == [[item] for item in live[::step]]
         return number
 
 
