@@ -29,6 +29,7 @@ from tools.stress.children import FORK, Child
 from tools.stress.workload import Workload, shrink_policies
 
 _SEARCHED_EVERY = 50  # items; a search that checks its pointers is slow
+_MOST_WRITES = 60  # of the threads, between two kills
 _LONGEST_PAUSE = 0.08  # seconds between two kills
 
 
@@ -88,7 +89,9 @@ def among_threads(path: Path, seed: int) -> Iterator[tuple[str, streamlsf.Stats]
         child = Child(
             lambda: single_rows.write(streamlsf.open(path, upkeep="background"), acknowledged.__setitem__)
         )
-        time.sleep(rng.uniform(0, _LONGEST_PAUSE))
+        enough = sum(acknowledged) + rng.integers(_MOST_WRITES)
+        while sum(acknowledged) < enough and child.is_running():
+            time.sleep(0.001)
         _kill(child)
         with streamlsf.open(path) as index:
             numbers, stats = single_rows.check(index), index.stats()
