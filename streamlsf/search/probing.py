@@ -22,8 +22,8 @@ _COPIED_PAGES = 8_192  # the bucket cache has room for so many that are just too
 _LEAST_LOG_ROOM, _LOG_ROOM_SHARE = 1_024, 8  # of the entries in buckets: more than a merge lets the log have
 
 
-class Basis(Protocol):
-    """What a `View` has without reading anything."""
+class View(Protocol):
+    """What the class of view.py has without reading anything."""
 
     environment: Environment
     state: State
@@ -56,10 +56,8 @@ class _Caches:
             self._records: native.PointerCache = earlier._records
             self._first_pass: int = earlier._first_pass
         else:
-            self._records, self._first_pass = (
-                native.PointerCache(stable_size),
-                state.rewritten_records.passes,
-            )
+            self._records = native.PointerCache(stable_size)
+            self._first_pass = state.rewritten_records.passes
         rows_per_block = items.records(state).full_block_bytes(txn) // (state.vector_bytes + 32)
         self.searcher = native.Searcher(
             filters=matrix.query_kernel,
@@ -117,7 +115,7 @@ class Prober:
     _log: _IndexedLog
     _uncommitted_log: _IndexedLog | None
 
-    def __init__(self, txn: Txn, view: Basis, deleted_runs: list[memoryview], earlier: Prober | None) -> None:
+    def __init__(self, txn: Txn, view: View, deleted_runs: list[memoryview], earlier: Prober | None) -> None:
         state, committed, serving = view.state, view.committed, view.state.serving
         start, stop, shared_stop = serving.log_start, serving.log_end, view.base.serving.log_end
         self._frame: tuple[int, int, int] = state.revision, start, state.rewritten_records.passes
@@ -157,7 +155,7 @@ class Prober:
             deleted_runs,
         )
 
-    def _find_caches(self, txn: Txn, view: Basis, earlier: Prober | None) -> None:
+    def _find_caches(self, txn: Txn, view: View, earlier: Prober | None) -> None:
         """After more than the usual commit."""
         state, folder, caches = view.state, view.environment.path, earlier._caches if earlier else None
         if caches is None or not caches.serve(state):

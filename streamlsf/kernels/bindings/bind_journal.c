@@ -28,22 +28,28 @@ static bool is_intact(const Walk *walk, Span key, Span value) {
            ops->crc32c(ops->crc32c(0, key.data, key.size), value.data, body) == load_u32(value.data + body);
 }
 
-static bool visit(Walk *walk, PyObject *cursor, Borrowed *borrowed) {
-    PyObject *key_object = call_method(cursor, CURSOR_KEY, NULL), *value_object = NULL;
-    Span key, value, first = walk->first_key;
-    bool going = key_object && borrow_span(borrowed, key_object, &key);
-    walk->is_over = going && (key.size != first.size || memcmp(key.data, first.data, first.size) < 0);
-    if (going && !walk->is_over)
-        going = (value_object = call_method(cursor, CURSOR_VALUE, NULL)) &&
-                borrow_span(borrowed, value_object, &value);
-    if (going && !walk->is_over && !(going = is_intact(walk, key, value)))
+static bool visit_value(Walk *walk, Span key, PyObject *object, Borrowed *borrowed) {
+    Span value;
+    if (!borrow_span(borrowed, object, &value)) return false;
+    if (!is_intact(walk, key, value)) {
         PyErr_SetString(damaged_error, "a recent commit fails its checksum");
-    if (going && !walk->is_over &&
-        !(walk->is_over = memcmp(value.data, walk->generation.data, walk->generation.size)))
-        going = add_part(walk, value_object, value.data + walk->place_at);
+        return false;
+    }
+    walk->is_over = memcmp(value.data, walk->generation.data, walk->generation.size) != 0;
+    return walk->is_over || add_part(walk, object, value.data + walk->place_at);
+}
+
+static bool visit(Walk *walk, PyObject *cursor, Borrowed *borrowed) {
+    PyObject *key_object = call_method(cursor, CURSOR_KEY, NULL);
+    Span key, first = walk->first_key;
+    bool has_key = key_object && borrow_span(borrowed, key_object, &key);
     Py_XDECREF(key_object);
-    Py_XDECREF(value_object);
-    return going;
+    if (!has_key) return false;
+    if ((walk->is_over = key.size != first.size || memcmp(key.data, first.data, first.size) < 0)) return true;
+    PyObject *value = call_method(cursor, CURSOR_VALUE, NULL);
+    bool visited = value && visit_value(walk, key, value, borrowed);
+    Py_XDECREF(value);
+    return visited;
 }
 
 PyObject *journal_parts(PyObject *module, PyObject *args) {
