@@ -17,8 +17,9 @@ def backup(txn: Txn, matrices: dict[int, FilterMatrix], environment: Environment
     """The target becomes an index only once all of it is on disk."""
 
     def fill() -> None:
-        for generation, matrix in matrices.items():
-            filter_file.save(target, generation, matrix)
+        with index_folder.opened(target) as folder:
+            for generation, matrix in matrices.items():
+                filter_file.save(folder, generation, matrix)
         environment.copy_data(txn, target)
 
     environment.check_pages()  # LMDB trusts them

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from streamlsf.descriptors import Descriptor
 from streamlsf.errors import CorruptIndexError
 from streamlsf.filters.matrix import FilterMatrix, padded
 from streamlsf.kernels import native
@@ -26,11 +27,15 @@ _MAGIC = b"LSFILTER"
 _LEAST_MAPPED = 2**16  # bytes: a mapping holds a descriptor, and small indexes come in thousands
 
 
+def _name_of(generation: int) -> str:
+    return f"filters-{generation}.bin"
+
+
 def path_of(folder: Path, generation: int) -> Path:
-    return folder / f"filters-{generation}.bin"
+    return folder / _name_of(generation)
 
 
-def save(folder: Path, generation: int, matrix: FilterMatrix) -> int:
+def save(folder: Descriptor, generation: int, matrix: FilterMatrix) -> int:
     """Returns the checksum, which the state record keeps."""
     arrays: list[Any] = [matrix.signs, matrix.mean]
     for level in filter(None, (matrix, matrix.centres)):
@@ -49,7 +54,7 @@ def save(folder: Path, generation: int, matrix: FilterMatrix) -> int:
         matrix.outlier_filters,
     )
     parts = [memoryview(header), *(array.data.cast("B") for array in arrays)]
-    write_file(path_of(folder, generation), parts)
+    write_file(folder, _name_of(generation), parts)
     checksum = 0
     for part in parts:
         checksum = native.checksum(part, checksum)
@@ -126,11 +131,11 @@ def matrix_of(environment: Environment, generation: Generation) -> FilterMatrix:
     return matrix
 
 
-def others(folder: Path, kept: list[int]) -> list[Path]:
+def others(folder: Descriptor, kept: list[int]) -> list[str]:
     """Needs the write lock: only under it is no file on its way to being named by a commit."""
     return [
-        folder / name
-        for name in os.listdir(folder)
+        name
+        for name in os.listdir(folder.fileno())
         if (found := FILTER_FILE.fullmatch(name.removesuffix(UNFINISHED)))
         and (int(found[1]) not in kept or name.endswith(UNFINISHED))
     ]

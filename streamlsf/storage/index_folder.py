@@ -9,6 +9,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from streamlsf.descriptors import Descriptor
@@ -56,22 +57,28 @@ def sync_folder(folder: Path) -> None:
         sync_file(descriptor.fileno())
 
 
+def opened(folder: Path) -> Descriptor:
+    """What is done through it reaches this very folder, even if another takes its path meanwhile."""
+    return Descriptor(folder, os.O_RDONLY | os.O_DIRECTORY)
+
+
 @contextmanager
-def replacing(path: Path) -> Iterator[int]:
+def replacing(folder: Descriptor, name: str) -> Iterator[int]:
     """Yields a descriptor to write to. The file appears whole and synced, or not at all."""
-    unfinished = path.with_name(path.name + UNFINISHED)
+    within, unfinished = folder.fileno(), name + UNFINISHED
     try:
-        with unfinished.open("wb", buffering=0) as file:
+        with open(unfinished, "wb", buffering=0, opener=partial(os.open, mode=0o666, dir_fd=within)) as file:
             yield file.fileno()
             sync_file(file.fileno())
-        unfinished.replace(path)
+        os.replace(unfinished, name, src_dir_fd=within, dst_dir_fd=within)
     finally:
-        unfinished.unlink(missing_ok=True)
-    sync_folder(path.parent)
+        with suppress(FileNotFoundError):
+            os.unlink(unfinished, dir_fd=within)
+    sync_file(within)
 
 
-def write_file(path: Path, parts: Iterable[bytes | memoryview]) -> None:
-    with replacing(path) as descriptor, open(descriptor, "wb", closefd=False) as file:
+def write_file(folder: Descriptor, name: str, parts: Iterable[bytes | memoryview]) -> None:
+    with replacing(folder, name) as descriptor, open(descriptor, "wb", closefd=False) as file:
         file.writelines(parts)
 
 

@@ -77,10 +77,8 @@ def piece(now: Context) -> Piece:
     delete_prefix(now.txn, prefix)
     building = now.generation
     # Only under the write lock can no other process write this file too, or take it for a leftover.
-    building.plan, building.file_checksum = (
-        plan,
-        filter_file.save(now.environment.path, building.number, matrix),
-    )
+    with now.environment.own_folder() as folder:
+        building.plan, building.file_checksum = plan, filter_file.save(folder, building.number, matrix)
     building.stage, building.deletes_merged = "routing", now.state.deleted_end
 
 

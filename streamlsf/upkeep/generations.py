@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +21,7 @@ from streamlsf.filters.matrix import (
     slice_rows,
 )
 from streamlsf.filters.plan import Plan, check_filters
-from streamlsf.storage import filter_file, items, keys
+from streamlsf.storage import filter_file, index_folder, items, keys
 from streamlsf.storage.lmdb.values import Txn, delete_part_of_prefix
 from streamlsf.storage.state import Generation, State
 from streamlsf.theory import expected_copies
@@ -39,7 +41,8 @@ def first_generation(folder: Path, dim: int, plan: Plan, metric: str) -> Generat
     matrix = fitting.without_fitting(
         plan, flat_matrix(dim, random_signs(dim, rng), np.zeros(dim, np.float32), metric), rng
     )
-    generation.file_checksum = filter_file.save(folder, 0, matrix)
+    with index_folder.opened(folder) as within:
+        generation.file_checksum = filter_file.save(within, 0, matrix)
     return generation
 
 
@@ -180,10 +183,12 @@ def _switch(state: State, building: Generation) -> None:
 def drop_retired(now: Context) -> Piece:
     yield WRITE
     state, environment = now.state, now.environment
-    if unused := filter_file.others(environment.path, [each.number for each in state.generations]):
-        environment.sync()  # a power cut must not bring back a state that names a removed file
-        for file in unused:
-            file.unlink(missing_ok=True)
+    with environment.own_folder() as folder:
+        if unused := filter_file.others(folder, [each.number for each in state.generations]):
+            environment.sync()  # a power cut must not bring back a state that names a removed file
+        for name in unused:
+            with suppress(FileNotFoundError):
+                os.unlink(name, dir_fd=folder.fileno())
     if delete_part_of_prefix(
         now.txn,
         keys.of_generation(state.retired[0]),

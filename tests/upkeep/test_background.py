@@ -17,6 +17,7 @@ import streamlsf
 from streamlsf.admin import maintenance
 from streamlsf.cli import main
 from streamlsf.filters.matrix import FilterMatrix
+from streamlsf.storage import filter_file
 from tools.stress.children import FORK, PATIENCE, Child, in_child
 from tools.stress.workload import Workload, change_policy, shrink_policies
 
@@ -204,6 +205,28 @@ def test_the_folder_of_a_handle_that_is_still_open_can_be_removed_quietly(path, 
             shutil.rmtree(path)
             wait_until(lambda: not has_thread())
     assert not caplog.text
+
+
+@pytest.mark.parametrize("moment", ["save", "others"])
+def test_upkeep_leaves_the_files_of_an_index_alone_that_takes_its_place(tmp_path, path, monkeypatch, moment):
+    with streamlsf.open(tmp_path / "new", DIM) as new:
+        if moment == "save":  # so that its file has the name of the one that is written
+            new.optimize(streamlsf.Plan(m=8, eta=1, update_threshold=0.0, query_threshold=0.0))
+    function, swapped = getattr(filter_file, moment), threading.Event()
+
+    def after_a_swap(*arguments):
+        path.rename(tmp_path / "old")
+        (tmp_path / "new").rename(path)
+        swapped.set()
+        return function(*arguments)
+
+    with streamlsf.open(path, DIM, upkeep="background", durability="relaxed") as index:
+        monkeypatch.setattr(filter_file, moment, after_a_swap)
+        index.insert(range(4200), VECTORS[:4200])
+        assert swapped.wait(PATIENCE)
+    for folder in (path, tmp_path / "old"):
+        with streamlsf.open(folder) as index:
+            assert index.verify().ok
 
 
 def test_forks_in_the_middle_of_upkeep_give_children_that_read_write_and_settle(path):

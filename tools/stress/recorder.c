@@ -57,24 +57,38 @@ static void record_open_file(const char *kind, int fd, long number, const void *
     if (readlink(link, path, sizeof path - 1) > 0) record(kind, path, number, data, size);
 }
 
-static int opened(const char *path, int flags, va_list rest) {
+/* `path` gets the whole path of a name within an open folder. */
+static const char *within(int folder, const char *name, char path[2 * PATH_MAX]) {
+    if (folder == AT_FDCWD || name[0] == '/') return name;
+    char link[32];
+    snprintf(link, sizeof link, "/proc/self/fd/%d", folder);
+    ssize_t length = readlink(link, path, PATH_MAX);
+    snprintf(path + (length > 0 ? length : 0), PATH_MAX, "/%s", name);
+    return path;
+}
+
+static int opened(int folder, const char *name, int flags, va_list rest) {
+    char room[2 * PATH_MAX];
+    const char *path = within(folder, name, room);
     int is_new = flags & O_CREAT && access(path, F_OK);
-    int fd = REAL(open64)(path, flags, flags & O_CREAT ? va_arg(rest, int) : 0);
+    int fd = REAL(openat64)(folder, name, flags, flags & O_CREAT ? va_arg(rest, int) : 0);
     if (fd >= 0 && is_new) record("create", path, 0, "", 0);
     else if (fd >= 0 && flags & O_TRUNC) record("truncate", path, 0, "", 0);
     return fd;
 }
 
-#define OPEN(name)                               \
-    int name(const char *path, int flags, ...) { \
-        va_list rest;                            \
-        va_start(rest, flags);                   \
-        int fd = opened(path, flags, rest);      \
-        va_end(rest);                            \
-        return fd;                               \
+#define OPEN(name, folder, ...)                     \
+    int name(__VA_ARGS__, int flags, ...) {         \
+        va_list rest;                               \
+        va_start(rest, flags);                      \
+        int fd = opened(folder, path, flags, rest); \
+        va_end(rest);                               \
+        return fd;                                  \
     }
-OPEN(open)
-OPEN(open64)
+OPEN(open, AT_FDCWD, const char *path)
+OPEN(open64, AT_FDCWD, const char *path)
+OPEN(openat, folder, int folder, const char *path)
+OPEN(openat64, folder, int folder, const char *path)
 
 ssize_t pwrite(int fd, const void *data, size_t size, off_t offset) {
     ssize_t done = REAL(pwrite)(fd, data, size, offset);
@@ -110,17 +124,23 @@ ssize_t writev(int fd, const struct iovec *parts, int count) {
 SYNC(fsync)
 SYNC(fdatasync)
 
-int rename(const char *from, const char *to) {
-    int failed = REAL(rename)(from, to);
-    if (!failed) record("rename", from, 0, to, strlen(to));
+int renameat(int folder, const char *from, int new_folder, const char *to) {
+    char room[2 * PATH_MAX];
+    int failed = REAL(renameat)(folder, from, new_folder, to);
+    if (!failed) record("rename", within(folder, from, room), 0, to, strlen(to));
     return failed;
 }
 
-int unlink(const char *path) {
-    int failed = REAL(unlink)(path);
-    if (!failed) record("unlink", path, 0, "", 0);
+int rename(const char *from, const char *to) { return renameat(AT_FDCWD, from, AT_FDCWD, to); }
+
+int unlinkat(int folder, const char *name, int flags) {
+    char room[2 * PATH_MAX];
+    int failed = REAL(unlinkat)(folder, name, flags);
+    if (!failed) record("unlink", within(folder, name, room), 0, "", 0);
     return failed;
 }
+
+int unlink(const char *path) { return unlinkat(AT_FDCWD, path, 0); }
 
 int mkdir(const char *path, mode_t mode) {
     int failed = REAL(mkdir)(path, mode);

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import lmdb
 
-from streamlsf.storage.index_folder import DATA_FILE, UNFINISHED, replacing
+from streamlsf.storage.index_folder import DATA_FILE, UNFINISHED, opened, replacing
 from streamlsf.storage.lmdb.values import Txn, walk
 
 _COMMIT_BYTES = 2**24  # LMDB keeps what a transaction writes in memory
@@ -22,7 +22,7 @@ def copy_compactly(txn: Txn, folder: Path) -> None:
     LMDB's own copy would keep the tree's inner pages, in which the keys of deleted ids go on as separators.
     """
     path = folder / DATA_FILE
-    with replacing(path) as descriptor:
+    with opened(folder) as within, replacing(within, DATA_FILE) as descriptor:
         with suppress(FileNotFoundError):
             old = path.stat()
             with suppress(PermissionError):

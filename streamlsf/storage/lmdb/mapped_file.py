@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import ClassVar, TypeVar
 
 import lmdb
 
+from streamlsf.descriptors import Descriptor
 from streamlsf.errors import ClosedError, MissingIndexError, ReplacedIndexError, StorageError
 from streamlsf.storage import index_folder
 from streamlsf.storage.lmdb import address_space, data_file
@@ -26,6 +28,13 @@ class Cache:
 
     def of(self, kind: type[T]) -> T:
         return self._parts.get(kind) or self._parts.setdefault(kind, kind())  # type: ignore[return-value]
+
+
+def _replaced(path: Path) -> ReplacedIndexError:
+    return ReplacedIndexError(
+        f"{path} has been replaced since this handle was opened; open it again. "
+        "Only a handle with readonly=True goes on to the new index by itself"
+    )
 
 
 class MappedFile:
@@ -89,6 +98,14 @@ class MappedFile:
         """Writes would go to a file that has no name, and upkeep would remove another index's filters."""
         self._check_leads_here(self.path)
 
+    def own_folder(self) -> Descriptor:
+        """For changes of its files. Upkeep on a thread may be at that while the program swaps the folder."""
+        folder = index_folder.opened(self.path)
+        found = os.stat(index_folder.DATA_FILE, dir_fd=folder.fileno())
+        if (found.st_dev, found.st_ino) != self.identity:
+            raise _replaced(self.path)
+        return folder
+
     def check_found_at(self, path: Path) -> None:
         """If the folder has been renamed to this path, its files are looked for there from now on."""
         self._check_leads_here(path)
@@ -101,10 +118,7 @@ class MappedFile:
                 f"the index at {path} is missing: it has been moved or deleted since this handle was opened"
             )
         if found != self.identity:
-            raise ReplacedIndexError(
-                f"{path} has been replaced since this handle was opened; open it again. "
-                "Only a handle with readonly=True goes on to the new index by itself"
-            )
+            raise _replaced(path)
 
     def _resize(self, size: int) -> bool:
         environment = self._opened()
