@@ -55,12 +55,12 @@ class Policy:
     small_growth: float = 3.0
     small_items: int = 75_000
     headroom: float = 2.0  # a growing index is planned for the middle of its next generation's life
-    head_start: float = 0.75  # of that growth, at which a thread or a maintainer begins
+    head_start: float = 0.75  # of that growth, at which a thread or a maintainer begins beside small writes
     shrinkage: float = 4.0
     settled_growth: float = 1.5  # or shrinkage, when there is time for what would not pay during ingestion
     # A rebuild is paid for once, and slower queries all the time. So a busy writer tolerates mild drift for
     # long and strong drift briefly: until drift times changes, per item, comes to this.
-    tolerated_drift: float = 0.02
+    tolerated_drift: float = 0.03
     # A writer that trickles would take months to get there. Once the filters are about ten times as old as
     # new ones take to make, it follows any clear drift.
     spare_seconds: float = 60.0

@@ -73,7 +73,9 @@ class Maintainer:
     def _step(self) -> float:
         state, began = self._look(), time.monotonic()
         is_idle = self._seconds_until_idle() <= 0
-        if not is_idle and replanning.early_plan(state, self._handle.policy):
+        # A bulk writer would outgrow filters that were fitted early before they came to serve.
+        has_time = not is_idle and self._handle.policy.scale_for(self._items_per_write) < 1
+        if has_time and replanning.early_plan(state, self._handle.policy):
             with suppress(BusyError):
                 _, state = self._handle.commit(self._begin_early, Wait(briefly=_TIMEOUT), durable=False)
         if not (jobs := self._attempts.due(state, thorough=is_idle)):

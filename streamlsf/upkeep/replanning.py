@@ -78,7 +78,7 @@ def next_plan(state: State, folder: Path, policy: Policy, *, asked: bool = False
 
 
 def early_plan(state: State, policy: Policy) -> Plan | None:
-    """For upkeep beside the writer. With a head start, the generation is ready about when it is needed."""
+    """For upkeep that has time to spare beside the writer: the next generation, before it is due."""
     serving = state.serving
     if state.fixed_plan or state.building or state.retired or state.vacuum or serving.plan.m == 1:
         return None
@@ -112,7 +112,7 @@ def backlog(state: State, policy: Policy) -> float:
     serving, count, limit = state.serving, max(state.count, 1), policy.replanning_limit
     reasons = [min(_staleness(state, policy), limit)]
     if state.building:  # for whatever reason
-        reasons.append(1 + policy.head_start * (state.changes - state.building.changes_when_built) / count)
+        reasons.append(1 + (state.changes - state.building.changes_when_built) / count)
     if not state.fixed_plan and serving.plan.m == 1:
         reasons.append(count / autoplan.FLAT_BELOW)
     elif not state.fixed_plan or state.fixed_plan.filters == "fitted":

@@ -73,6 +73,18 @@ def test_an_idle_index_settles_to_what_optimize_gives_and_then_is_silent(path, s
         assert (index.plan, index.stats().generation) == (settled.plan, settled.generation)
 
 
+def test_beside_small_writes_the_thread_begins_new_filters_before_they_are_due(path, set_policy):
+    set_policy(small_growth=2)
+    with streamlsf.open(path, DIM, upkeep="inline", durability="relaxed") as index:
+        fill(index, VECTORS[:5000], batch=5000)
+        fill(index, VECTORS[5000:7600], 5000)
+        assert (index.stats().generation, index.stats().upkeep) == (1, None)
+    set_policy(idle_seconds=1e3, waiting_rows=1)
+    with streamlsf.open(path, upkeep="background", durability="relaxed") as index:
+        index.insert([-1], VECTORS[:1])
+        wait_until(lambda: index.stats().generation == 2)
+
+
 def test_many_indexes_share_a_few_threads_and_all_settle(tmp_path, set_policy):
     set_policy(idle_seconds=0.05)
     before, cores = threading.active_count(), os.cpu_count()
