@@ -18,11 +18,11 @@ from streamlsf.calibration.ground_truth import GroundTruth, is_centred
 from streamlsf.calibration.stand_ins import NO_ROW_ID
 from streamlsf.kernels import native
 from streamlsf.search import stopping
+from streamlsf.search.nearest import SharedFetcher
 from streamlsf.search.stop_levels import KS
 from streamlsf.search.view import View, view_of_generation
 from streamlsf.storage import items
 from streamlsf.storage.buckets import Fetcher
-from streamlsf.storage.lmdb.values import Txn
 from streamlsf.threads import in_threads, shares
 from streamlsf.write.pacing import Context
 
@@ -81,14 +81,17 @@ def required_levels(
         rows = range(start, start := min(start + math.ceil(_SLICE_QUERIES * now.scale), len(counts)))
         sought = [{k: bars[row, k - 1] for k in KS if k <= counts[row]} for row in rows]
         view = view_of_generation(now.environment, now.state, now.generation)
-        view.prober(now.txn)  # before the threads, which would each make one
+        prober = view.prober(now.txn)
+        fetcher = SharedFetcher(Fetcher(now.txn, prober.buckets))
         tasks = [
-            partial(_trace, now.txn, view, known.queries, rows[share], sought[share], row_stop)
+            partial(
+                _trace, prober.searcher, fetcher, view, known.queries, rows[share], sought[share], row_stop
+            )
             for share in shares(len(rows), 2 * now.threads if now.threads > 1 else 1, _LEAST_SHARE)
         ]
         for k, found in chain.from_iterable(in_threads(call, tasks, now.threads)):
             levels[k].append(found)
-        del view, tasks
+        del view, prober, fetcher, tasks
 
     required = []
     for k in KS:
@@ -101,23 +104,23 @@ def required_levels(
 
 
 def _trace(
-    txn: Txn,
+    searcher: native.Searcher,
+    fetcher: native.Fetcher,
     view: View,
     queries: stand_ins.Queries,
     rows: range,
     sought: list[dict[int, float]],
     row_stop: int,
 ) -> list[tuple[int, Floats]]:
-    prober, rule, part = view.prober(txn), view.rules.for_tracing(), slice(rows.start, rows.stop)
-    fetcher, results = Fetcher(txn, prober.buckets), []
+    rule, part, results = view.rules.for_tracing(), slice(rows.start, rows.stop), []
     left_out = stand_ins.filters_within(view.matrix, queries.centres[part], queries.radii[part])
     for row, bars, filters in zip(rows, sought, left_out, strict=True):
         ball = queries.own[row].item(), row_stop, queries.centres[row], queries.radii[row]
         for k, bar in bars.items():
             search = fetcher, queries.vectors[row], k, stopping.NO_FLOOR, rule, *ball
-            trace = Trace.of(prober.searcher.rehearse(*search, filters, k, bar))
+            trace = Trace.of(searcher.rehearse(*search, filters, k, bar))
             if len(trace.found_steps) < k and filters.any():  # a neighbour may lie only in those buckets
-                trace = Trace.of(prober.searcher.rehearse(*search, np.zeros_like(filters), k, bar))
+                trace = Trace.of(searcher.rehearse(*search, np.zeros_like(filters), k, bar))
             results.append((k, trace.levels(k)))
     return results
 

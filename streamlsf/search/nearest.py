@@ -145,7 +145,7 @@ def _run(
     )
     if threads == 1 or len(vectors) <= _QUERIES_PER_TASK:
         return prober.searcher.search(fetcher, vectors, *arguments)
-    shared = _SharedFetcher(fetcher)
+    shared = SharedFetcher(fetcher)
     tasks = [
         vectors[start : start + _QUERIES_PER_TASK] for start in range(0, len(vectors), _QUERIES_PER_TASK)
     ]
@@ -153,7 +153,7 @@ def _run(
     return [answer for answers in parts for answer in answers]
 
 
-class _SharedFetcher:
+class SharedFetcher:
     """An LMDB transaction serves one thread at a time."""
 
     def __init__(self, fetcher: native.Fetcher) -> None:
