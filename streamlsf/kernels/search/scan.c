@@ -149,9 +149,20 @@ static float least_mul(const Page *page) {
     return load_bf16((const uint8_t *)&least);
 }
 
+static bool has_only_needless_repeats(Search *search, const Page *page) {
+    uint32_t step = (uint32_t)search->steps;
+    if (!page->count || !is_needless_repeat(&search->repeats, page->fine, step)) return false;
+    const Repeat repeat = *repeat_slot(&search->repeats, page->fine);
+    size_t stride = fine_bytes(search->filters->width), same = 1;
+    while (same < page->count && is_repeat_of(&repeat, page->fine + same * stride, step)) same++;
+    return same == page->count;
+}
+
 static Status scan_page(Search *search, const Page *page, Span ahead) {
     size_t width = search->filters->width, waiting = search->survivors.size;
     uint16_t survivors[MAX_PAGE_ENTRIES];
+    search->entries += page->count;
+    if (has_only_needless_repeats(search, page)) return OK;
     CoarseScan coarse = search->coarse;
     coarse.ahead = ahead;
     coarse.anchor = search->anchor;
@@ -169,7 +180,6 @@ static Status scan_page(Search *search, const Page *page, Span ahead) {
         if (is_needless_repeat(&search->repeats, entry.fine, (uint32_t)search->steps)) continue;
         if (enqueue(search, entry)) return NO_MEMORY;
     }
-    search->entries += page->count;
     /* Until there is a k-th score, everything survives: get one at once. */
     return consider_first(search, isinf(search->kth_score) ? search->survivors.size : waiting);
 }
