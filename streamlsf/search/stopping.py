@@ -28,6 +28,8 @@ _LEVEL_PER_DRIFT, _MOST_FOR_DRIFT = 8.0, 0.8
 # of an earlier stop score have been replaced.
 _MOST_PREDICTED, _MOST_PREDICTED_ALONE = 1.4, 0.4
 _MOST_PREDICTED_EXCESS = 0.02  # over what a low target allows
+_MOST_PREDICTED_AT_DEFAULT = 0.02  # at which a poor answer is about as rare as calibration makes it
+_KS_WITH_POOR_ANSWERS = range(4, 40)  # with fewer, any miss is one; with more, they hardly occur
 _LAST_TRACED_LEVEL, _TRACING_MARGIN = 14.0, 3.0
 # More candidates than these add up to take longer than a scan of the vectors.
 _CANDIDATES_PER_ITEM, _CANDIDATES_PER_HIT, _FEW_CANDIDATES = 1 / 16, 16, 2_000
@@ -96,7 +98,7 @@ class Rules(dict[tuple[int, float | None, float], native.Rule]):
         if state.metric != "cosine":
             drift = abs(generation.drift - generation.calibrated_drift)
             level += min(_LEVEL_PER_DRIFT * drift, _MOST_FOR_DRIFT)
-        least_confidence = -math.log(min(predicted * (1 - recall), 1 - recall + _MOST_PREDICTED_EXCESS))
+        least_confidence = -math.log(min(predicted * (1 - recall), _most_predicted_for(k, recall)))
         rule = functools.partial(rule, native.BY_STOP_SCORE, level, least_confidence=least_confidence)
         if (
             floor == NO_FLOOR
@@ -135,6 +137,16 @@ class Rules(dict[tuple[int, float | None, float], native.Rule]):
             + _FEW_CANDIDATES,
             **more,
         )
+
+
+def _most_predicted_for(k: int, recall: float) -> float:
+    """Like calibration's limit on poor answers, the one that goes with it soon lapses below the default."""
+    most = 1 - recall + _MOST_PREDICTED_EXCESS
+    if k not in _KS_WITH_POOR_ANSWERS:
+        return most
+    return min(
+        most, _MOST_PREDICTED_AT_DEFAULT * max((1 - recall) / (1 - inputs.recall_target(None)), 1) ** 3
+    )
 
 
 def _radius(floor: float, metric: str) -> float:
