@@ -136,9 +136,10 @@ def test_a_following_maintainer_keeps_up_and_ends_with_its_index(path, set_polic
     set_policy(**NO_HELP, idle_seconds=0.05)
     with streamlsf.open(path, DIM, upkeep="external", durability="relaxed") as index:
         maintainer = Child(main, ["maintain", str(path), "--follow"])
-        for start, stop in ((0, 5000), (5000, 5010)):
-            fill(index, VECTORS[start:stop], start)
-            wait_until(lambda: is_settled(index))
+        fill(index, VECTORS[:10])
+        wait_until(lambda: not index.stats().pending_entries)
+        fill(index, VECTORS[10:5000], 10)
+        wait_until(lambda: is_settled(index))
         assert index.verify().ok and maintainer.is_running()
     path.rename(path.with_name("moved"))
     assert maintainer.result() == 1
