@@ -133,8 +133,8 @@ class ShardedIndex(ShardedWrites):
         """Measures recall and latency against exact search.
 
         Args:
-            queries: An array of shape (n, dim). Without it, 200 stored items serve as queries, each left out
-                of its own answer.
+            queries: An array of shape (n, dim). Without it, up to 200 stored items serve as queries, each
+                without itself and its copies.
             k: How many hits to return, from 1 to 1,000,000.
             recall: The share of the true answers to find on average, above 0 and at most 1. The default is
                 0.95, and 1 is the same as `exact=True`.
