@@ -91,3 +91,11 @@ def test_a_stand_in_leaves_out_the_widest_cluster_that_no_other_has():
     ]
     assert holds[:4] == [[0, 0, 1, 1, 100, 101], [], [1, 1], []]
     assert holds[4] == [100, 101] and (clusters[:5] >= 0).tolist() == [False, True, False, True, False]
+
+
+def test_a_duplicate_is_found_behind_thousands_of_items_that_the_codes_cannot_tell_from_it(path):
+    vectors = np.repeat(uniform(2, DIM), [3500, 500], axis=0) + 1e-4 * uniform(4000, DIM, 1)
+    with streamlsf.open(path, DIM, metric="euclidean", durability="relaxed") as index:
+        index.insert(range(4000), vectors)
+        index.optimize()
+        assert index.insert_new([-1, -2], vectors[[3400, 3499]], max_distance=1e-6) == [3400, 3499]

@@ -121,7 +121,9 @@ INLINE bool may_matter(const Search *search, float estimate, float mul) {
 }
 /* Where the codes cannot tell so many items apart, a scan of the vectors is faster. */
 INLINE bool has_too_many_candidates(const Search *search) {
-    return candidate_count(&search->shortlist) > search->request->rule.max_candidates;
+    /* A search for the first hit empties its list after each bucket, and would forget a part left out. */
+    return !search->request->first &&
+           candidate_count(&search->shortlist) > search->request->rule.max_candidates;
 }
 /* The standard error of a fine estimate. */
 INLINE float fine_error(const Search *search, float mul) { return mul * search->fine_error; }
