@@ -52,10 +52,9 @@ def stop_levels(required: Sequence[RequiredLevels]) -> bytes:
         # Half a made-up miss among all queries keeps a spotless sample from claiming certainty.
         made_up_miss = 0.5 * len(levels) / max(len(required[0].levels), 1)
         kinds = stand_ins.kinds(inside)
-        row[:] = np.max(
-            [_levels_reaching(levels[kind], _STANDARD_ERRORS, made_up_miss) for kind in kinds], axis=0
-        )
+        row[:] = -np.inf
         for kind in kinds:
+            np.maximum(row, _levels_reaching(levels[kind], _STANDARD_ERRORS, made_up_miss), out=row)
             np.maximum(row, _levels_for_the_tail(levels[kind]), out=row)
         levels, own, centred = levels[kinds[0]], own[kinds[0]], centred[kinds[0]]
         if len(own) >= _AGE_GROUPS * _LEAST_GROUP and own[0] != stand_ins.NO_ROW_ID:

@@ -69,7 +69,7 @@ def balls(distances: Floats) -> tuple[Floats, NDArray[np.int64]]:
     """Each one's radius, and the earlier one in whose ball it asks, or else -1.
 
     A gap in its sorted distances is the edge of a cluster. Clusters may nest, so each takes the widest one
-    that no earlier one has. Where the sample shows no cluster, the ball reaches halfway to the nearest.
+    that no earlier one has. Where the sample shows no cluster, the ball stops short of the nearest.
     """
     count, ordered = len(distances), np.sort(distances, axis=1)  # each starts with its own 0
     reach = max(int(_MOST_IN_BALL * count), min(count, 2))
@@ -99,6 +99,6 @@ def filters_within(matrix: FilterMatrix, centres: Floats, radii: Floats) -> NDAr
     """For each ball, the fitted filters that lie in it. Its copies have drawn them there."""
     if matrix.m == 1 or not matrix.score_gain:
         return np.zeros((len(radii), matrix.m), bool)
-    scores = np.frombuffer(matrix.kernel.scores(centres), np.float32).reshape(len(radii), -1)[:, : matrix.m]
+    scores = np.frombuffer(matrix.kernel.scores(centres), np.float32).reshape(len(radii), matrix.m)
     within = matrix.distances(scores) < (radii**2 / 2 if matrix.metric == "cosine" else radii)[:, None]
     return np.asarray(within & (radii > _FILTER_PRECISION * row_lengths(matrix.centred(centres)))[:, None])

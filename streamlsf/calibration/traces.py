@@ -42,13 +42,12 @@ class Trace(NamedTuple):
     features: Floats
     found_steps: Floats
     found_similarities: Floats
-    finished: bool
 
     @classmethod
     def of(cls, raw: native.Trace) -> Trace:
         checks = np.frombuffer(raw.checks, np.float32).reshape(-1, 4 + native.STOP_FEATURES)
         found = np.frombuffer(raw.found, np.float32)
-        return cls._make((*checks.T[:4], checks[:, 4:], found[::2], found[1::2], raw.finished))
+        return cls._make((*checks.T[:4], checks[:, 4:], found[::2], found[1::2]))
 
     def levels(self, k: int) -> Floats:
         """For each neighbour, the highest stop score on the way to it: it is found at any level above."""

@@ -81,7 +81,6 @@ class Trace(NamedTuple):
 
     checks: bytes
     found: bytes
-    finished: bool  # it did not give up
 
 class UnpackedRows(NamedTuple):
     row_ids: bytes

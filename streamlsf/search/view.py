@@ -146,14 +146,12 @@ def view_at(environment: Environment, txn: Txn, commit: int) -> View:
 
 def view_of_generation(environment: Environment, state: State, generation: Generation) -> View:
     """A committed state as though this generation served, so that it can be searched before it does."""
-    latest = environment.cache.of(_Latest)
+    latest, state = environment.cache.of(_Latest), state.copied()
     if generation.number == state.serving.number:
         parts = latest.parts
     else:
         parts = latest.building = latest.building or _Parts(latest.parts.checks_caches)
-    state = state.copied()
-    if generation.number != state.serving.number:  # the journal has none of its entries
-        state.journal = state.journal._replace(log_end=generation.log_end)
+        state.journal = state.journal._replace(log_end=generation.log_end)  # it has none of these entries
     state.serving = copy.copy(generation)
     return View(environment, state, None, state, parts)
 

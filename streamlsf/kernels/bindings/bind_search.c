@@ -187,7 +187,7 @@ static PyObject *trace_of(const Search *search) {
     Rehearsal *rehearsal = search->request->rehearsal;
     PyObject *checks = bytes_from(&rehearsal->checks), *found = bytes_from(&rehearsal->found);
     rehearsal->checks = rehearsal->found = (Buffer){0};
-    return new_record(TRACE, "NNN", checks, found, PyBool_FromLong(search->satisfied || search->exhausted));
+    return new_record(TRACE, "NN", checks, found);
 }
 
 static PyObject *searcher_rehearse(PyObject *self, PyObject *args) {

@@ -15,7 +15,7 @@ static PyStructSequence_Desc descriptions[RECORD_KINDS] = {
     [NEIGHBOURS] = RECORD("Neighbours", {"row_ids"}, {"similarities"}),
     [PACKED_BLOCK] = RECORD("PackedBlock", {"last_row_id"}, {"data"}),
     [ROUTES] = RECORD("Routes", {"filters"}, {"ends"}, {"best_scores"}),
-    [TRACE] = RECORD("Trace", {"checks"}, {"found"}, {"finished"}),
+    [TRACE] = RECORD("Trace", {"checks"}, {"found"}),
     [UNPACKED_ROWS] = RECORD("UnpackedRows", {"row_ids"}, {"heads"}, {"tails"}, {"ends"}),
 };
 

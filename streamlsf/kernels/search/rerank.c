@@ -53,7 +53,7 @@ Status score_rows(Search *search, const uint64_t *row_ids, size_t count, Best *b
 /* Moves the candidates that may matter to the front, best first, and counts them. */
 static size_t sort_candidates(Search *search, Candidate *candidates) {
     size_t count = 0;
-    for (size_t i = 0; i < search->shortlist.candidates.size / sizeof *candidates; i++)
+    for (size_t i = 0; i < candidate_count(&search->shortlist); i++)
         if (may_matter(search, candidates[i].estimate, candidates[i].mul))
             candidates[count++] = candidates[i];
     if (count) qsort(candidates, count, sizeof *candidates, by_estimate);

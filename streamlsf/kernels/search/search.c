@@ -98,6 +98,12 @@ static bool reaches_range_level(const Search *search, Ranked next) {
                        rule->radius) >= rule->range_level;
 }
 
+/* How many steps it took to make the latest find, or 0. */
+static size_t steps_to_last_find(const Search *search) {
+    size_t finds = search->finds.size / sizeof(size_t);
+    return finds ? ((size_t *)search->finds.data)[finds - 1] : 0;
+}
+
 static bool finds_have_stopped(const Search *search) {
     const Request *request = search->request;
     size_t finds = search->finds.size / sizeof(size_t);
@@ -117,14 +123,13 @@ static bool order_says_nothing(const Search *search, Ranked next) {
 /* A cluster that is tighter than the rounding of its filters lies in any of their buckets. */
 static bool ties_with_last_find(const Search *search, Ranked next) {
     const Filters *filters = search->filters;
-    size_t finds = search->finds.size / sizeof(size_t);
-    size_t step = finds ? ((size_t *)search->finds.data)[finds - 1] - 1 : 0;
-    if (!finds || step < leading_filters(filters)) return false;
+    size_t steps = steps_to_last_find(search);
+    if (steps <= leading_filters(filters)) return false;
     float offset = filters->metric == DOT ? filters->outlier_radius : search->query->norm;
     float rounding = 0.11f * offset / sqrtf((float)filters->width);
     /* A looser cluster leaves more of its items unexplained than that. */
     if (!(search->roughest.mul < 2 * FINE_STEP * rounding)) return false;
-    float fall = ((Ranked *)search->probed.data)[step].score - next.score;
+    float fall = ((Ranked *)search->probed.data)[steps - 1].score - next.score;
     return fall < filters->score_gain * search->query->norm * search->roughest.mul / FINE_STEP;
 }
 
@@ -243,8 +248,8 @@ static Status rerank_and_check(Search *search) {
         if (!is_crowded(search, error)) return OK;
         /* The entries of a tight cluster share their errors, so a bucket of them passes or fails as one.
            The cluster's other buckets come at about the same steps. */
-        size_t last_find = ((size_t *)search->finds.data)[search->finds.size / sizeof(size_t) - 1];
-        steps = steps < 2 * last_find + 8 ? steps : 2 * last_find + 8;
+        size_t enough = 2 * steps_to_last_find(search) + 8;
+        steps = steps < enough ? steps : enough;
     }
     shortlist_free(&search->shortlist);
     search->shortlist = (Shortlist){.best.k = k};
